@@ -1,0 +1,13 @@
+package mldsa
+
+func add(dst, a, b []Element)                     { addGeneric(dst, a, b) }
+func sub(dst, a, b []Element)                     { subGeneric(dst, a, b) }
+func scale(dst, a []Element, k Element)           { scaleGeneric(dst, a, k) }
+func addScaled(dst, a []Element, k Element)       { addScaledGeneric(dst, a, k) }
+func addProduct(dst, a, b *NTTPoly)               { addProductGeneric(dst, a, b) }
+func dot(dst *NTTPoly, a, b []NTTPoly)            { dotGeneric(dst, a, b) }
+func outOfRange(a []Element, bound uint32) uint32 { return outOfRangeGeneric(a, bound) }
+func ntt(dst *NTTPoly, src *Poly)                 { nttGeneric(dst, src) }
+func inverseNTT(dst *Poly, src *NTTPoly)          { inverseNTTGeneric(dst, src) }
+func pack(dst []byte, a []Element)                { packGeneric(dst, a) }
+func unpack(dst []Element, src []byte) uint32     { return unpackGeneric(dst, src) }
