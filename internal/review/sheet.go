@@ -1,0 +1,157 @@
+// Package review prepares what an approver is shown of a request: who asks
+// and why, and the message as text or as the fields of a certificate or CRL.
+//
+// Whoever files a request wants it approved, so every string of theirs is a
+// [Text], and the message is described from a [Capture] of the same bytes that
+// give μ. See docs/approvals.md.
+package review
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// A Sheet is one request as an approver sees it. All but Progress comes from
+// the request that the client signed and from the message.
+type Sheet struct {
+	// ID is the request's hash in hexadecimal, which covers every field of it.
+	ID string `json:"id"`
+	// Client is the name that the signer's own policy gives to ClientKey.
+	Client    Text      `json:"client"`
+	ClientKey string    `json:"client_key"`
+	Reason    Text      `json:"reason"`
+	Context   Text      `json:"context"`
+	Deadline  time.Time `json:"deadline"`
+	Mode      string    `json:"mode"`
+	Size      int64     `json:"size"`
+	SHA256    string    `json:"sha256"`
+	// Content is nil until the message has been read and found to match.
+	Content *Content `json:"content,omitempty"`
+	// Obstacle says why this signer cannot approve, if it cannot.
+	Obstacle Text `json:"obstacle,omitempty"`
+	// Progress is nil for a request that was read from a file.
+	Progress *Progress `json:"progress,omitempty"`
+}
+
+// Progress is how far a request has come, as the servers report it.
+type Progress struct {
+	Threshold int    `json:"threshold"`
+	Signers   int    `json:"signers"`
+	Approved  []int  `json:"approved"`
+	Denied    []Note `json:"denied"`
+	SetAside  []Note `json:"set_aside"`
+	// FailedSets counts the sets of approvals that did not give the key.
+	FailedSets int `json:"failed_sets"`
+}
+
+// A Note says why a signer denied, or why its approval was set aside.
+type Note struct {
+	Signer int  `json:"signer"`
+	Reason Text `json:"reason"`
+}
+
+// String sums p up on one line.
+func (p *Progress) String() string {
+	s := fmt.Sprintf("%d of %d approvals", len(p.Approved), p.Threshold)
+	if len(p.Approved) > 0 {
+		s += " (" + Signers(p.Approved) + ")"
+	}
+	for _, n := range p.Denied {
+		s += fmt.Sprintf("; signer-%d denied", n.Signer)
+		if n.Reason != "" {
+			s += ": " + n.Reason.String()
+		}
+	}
+	for _, n := range p.SetAside {
+		s += fmt.Sprintf("; the approval of signer-%d is set aside: %s", n.Signer, n.Reason)
+	}
+	if p.FailedSets > 0 {
+		s += fmt.Sprintf("; sets of approvals that did not give the key: %d", p.FailedSets)
+	}
+	return s
+}
+
+// Signers names the given signers: "signer-2", or "signers 1, 3, 4".
+func Signers(indices []int) string {
+	names := make([]string, len(indices))
+	for i, index := range indices {
+		names[i] = strconv.Itoa(index)
+	}
+	if len(names) == 1 {
+		return "signer-" + names[0]
+	}
+	return "signers " + strings.Join(names, ", ")
+}
+
+// Print writes s for a terminal. The message comes last but for the warnings,
+// each of its lines behind a bar, so that it cannot pose as one of the fields.
+func (s *Sheet) Print(w io.Writer, now time.Time) error {
+	var b strings.Builder
+	row := func(name string, value string) { fmt.Fprintf(&b, "  %-21s %s\n", name, value) }
+	fmt.Fprintf(&b, "Request %s\n", s.ID)
+	row("Asked by", fmt.Sprintf("%s (key %s)", s.Client, s.ClientKey))
+	row("Reason", orNone(s.Reason))
+	row("Context", orNone(s.Context))
+	row("Deadline", fmt.Sprintf("%s (%s)", date(s.Deadline), remaining(s.Deadline.Sub(now))))
+	row("Signature", s.Mode)
+	if s.SHA256 != "" {
+		row("Size", fmt.Sprintf("%d bytes", s.Size))
+		row("SHA-256", s.SHA256)
+	}
+	if s.Progress != nil {
+		row("Progress", s.Progress.String())
+	}
+	if c := s.Content; c != nil {
+		row("Message", string(c.Kind))
+		for _, f := range c.Fields {
+			row("  "+f.Name, f.Value.String())
+		}
+		for _, line := range c.Lines {
+			for _, part := range wrap(line.String()) {
+				fmt.Fprintf(&b, "    %s\n", part)
+			}
+		}
+		for _, warning := range c.Warnings {
+			fmt.Fprintf(&b, "  ! %s\n", warning)
+		}
+	}
+	if s.Obstacle != "" {
+		fmt.Fprintf(&b, "  ! You cannot approve this: %s\n", s.Obstacle)
+	}
+	_, err := io.WriteString(w, b.String())
+	return err
+}
+
+// wrap breaks a line before an 80-column terminal would, which would start the
+// rest of it without a bar.
+func wrap(line string) []string {
+	const width = 74
+	var parts []string
+	bar, runes := "| ", []rune(line)
+	for ; len(runes) > width; bar, runes = "+ ", runes[width:] {
+		parts = append(parts, bar+string(runes[:width]))
+	}
+	return append(parts, bar+string(runes))
+}
+
+func orNone(t Text) string {
+	if t == "" {
+		return "(none)"
+	}
+	return `"` + t.String() + `"`
+}
+
+func remaining(d time.Duration) string {
+	const day = 24 * time.Hour
+	switch {
+	case d <= 0:
+		return "passed"
+	case d >= 2*day:
+		return fmt.Sprintf("in %d days", d.Round(day)/day)
+	default:
+		return "in " + d.Round(time.Second).String()
+	}
+}
