@@ -12,6 +12,8 @@ import (
 	"testing"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/quorate/quorate/internal/boltfile"
 )
 
 func sample(n int) Entry {
@@ -88,7 +90,7 @@ func TestAppendIsOnDiskWhenItReturns(t *testing.T) {
 func TestConcurrentAppendsShareASync(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "audit.db")
 	l := open(t, path)
-	held, err := lock(path, false) // a slow disk: everything queues behind it
+	held, err := boltfile.Open(path, false) // a slow disk: everything queues behind it
 	must(t, err)
 	var batches []*batch
 	for i := range 64 {
@@ -97,7 +99,7 @@ func TestConcurrentAppendsShareASync(t *testing.T) {
 		signal(l.urgent)
 		batches = append(batches, b)
 	}
-	must(t, held.db.Close())
+	must(t, held.Close())
 	for _, b := range batches {
 		<-b.done
 		must(t, b.err)
@@ -186,14 +188,14 @@ func TestMovedDuringALeaseAndPutBack(t *testing.T) {
 func TestAppendKeepsItsDeadline(t *testing.T) {
 	path := filled(t, 0)
 	l := open(t, path)
-	held, err := lock(path, false)
+	held, err := boltfile.Open(path, false)
 	must(t, err)
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
 	if err := l.Append(ctx, sample(0)); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
-	must(t, held.db.Close())
+	must(t, held.Close())
 }
 
 func TestVerifyFindsTampering(t *testing.T) {

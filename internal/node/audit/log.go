@@ -8,11 +8,12 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 	"sync"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/quorate/quorate/internal/boltfile"
 )
 
 const (
@@ -45,7 +46,7 @@ type Log struct {
 	stopped chan struct{}
 
 	// The writer goroutine owns these.
-	file    *file
+	file    *boltfile.File
 	head    Head
 	commits int
 }
@@ -67,7 +68,7 @@ func Open(path string) (*Log, error) {
 		stopped: make(chan struct{}),
 		head:    genesis(),
 	}
-	err := create(path)
+	err := boltfile.Create(path, setUp)
 	if err == nil {
 		err = errors.Join(l.acquire(), l.release())
 	}
@@ -199,41 +200,30 @@ func (l *Log) flush() {
 }
 
 func (l *Log) commit(batch []Entry) error {
-	// After a fault, bbolt's mapping and with it the lock stay behind.
-	if errors.Is(l.Err(), errDamaged) {
-		return errDamaged
+	if errors.Is(l.Err(), boltfile.ErrDamaged) {
+		return boltfile.ErrDamaged // and may stay locked, so do not wait for it
 	}
 	if err := l.acquire(); err != nil {
 		return err
 	}
 	head := l.head
-	err := guard(func() error {
-		return l.file.db.Update(func(tx *bolt.Tx) error {
-			b, err := entries(tx)
+	err := l.file.Update(withEntries(func(b *bolt.Bucket) error {
+		b.FillPercent = 1 // keys only ever grow
+		for _, e := range batch {
+			e.Seq = head.Seq + 1
+			body, err := json.Marshal(&e)
 			if err != nil {
 				return err
 			}
-			b.FillPercent = 1 // keys only ever grow
-			for _, e := range batch {
-				e.Seq = head.Seq + 1
-				body, err := json.Marshal(&e)
-				if err != nil {
-					return err
-				}
-				head = head.next(body)
-				if err := b.Put(entryKey(head.Seq), append(head.Hash[:], body...)); err != nil {
-					return err
-				}
+			head = head.next(body)
+			if err := b.Put(entryKey(head.Seq), append(head.Hash[:], body...)); err != nil {
+				return err
 			}
-			return nil
-		})
-	})
+		}
+		return nil
+	}))
 	if err != nil {
 		return err
-	}
-	// Writing to a file that has lost its name succeeds, and keeps nothing.
-	if info, err := os.Stat(l.path); err != nil || !os.SameFile(info, l.file.info) {
-		return errors.New("the file was moved or removed; put it back, or restart to begin a new log")
 	}
 	l.head = head
 	l.commits++
@@ -242,35 +232,27 @@ func (l *Log) commit(batch []Entry) error {
 
 // acquire takes the file unless it is held, and moves the head past whatever
 // other processes have appended. The file must still hold the last known head.
-func (l *Log) acquire() error {
+func (l *Log) acquire() (err error) {
 	if l.file != nil {
 		return nil
 	}
-	f, err := lock(l.path, false)
-	if err != nil {
+	if l.file, err = boltfile.Open(l.path, false); err != nil {
 		return err
 	}
-	l.file = f
-	return guard(func() error {
-		return f.db.View(func(tx *bolt.Tx) error {
-			b, err := entries(tx)
-			if err != nil {
-				return err
-			}
-			if l.head.Seq > 0 && !bytes.HasPrefix(b.Get(entryKey(l.head.Seq)), l.head.Hash[:]) {
-				return fmt.Errorf("%w: entry %d is gone since this process saw it", ErrBroken, l.head.Seq)
-			}
-			key, value := b.Cursor().Last()
-			if key == nil {
-				return nil
-			}
-			if len(key) != 8 || len(value) < sha256.Size {
-				return fmt.Errorf("%w: its last entry is malformed", ErrBroken)
-			}
-			l.head = Head{Seq: binary.BigEndian.Uint64(key), Hash: [sha256.Size]byte(value)}
+	return l.file.View(withEntries(func(b *bolt.Bucket) error {
+		if l.head.Seq > 0 && !bytes.HasPrefix(b.Get(entryKey(l.head.Seq)), l.head.Hash[:]) {
+			return fmt.Errorf("%w: entry %d is gone since this process saw it", ErrBroken, l.head.Seq)
+		}
+		key, value := b.Cursor().Last()
+		if key == nil {
 			return nil
-		})
-	})
+		}
+		if len(key) != 8 || len(value) < sha256.Size {
+			return fmt.Errorf("%w: its last entry is malformed", ErrBroken)
+		}
+		l.head = Head{Seq: binary.BigEndian.Uint64(key), Hash: [sha256.Size]byte(value)}
+		return nil
+	}))
 }
 
 func (l *Log) release() error {
@@ -279,5 +261,5 @@ func (l *Log) release() error {
 		return nil
 	}
 	l.file = nil
-	return f.db.Close()
+	return f.Close()
 }

@@ -11,6 +11,8 @@ import (
 	"iter"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/quorate/quorate/internal/boltfile"
 )
 
 const (
@@ -52,30 +54,24 @@ func Read(path string) Records {
 
 // readChunk copies stored values, beginning with entry number from.
 func readChunk(path string, from uint64) (values [][]byte, more bool, err error) {
-	f, err := lock(path, true)
+	f, err := boltfile.Open(path, true)
 	if err != nil {
 		return nil, false, err
 	}
-	err = guard(func() error {
-		return f.db.View(func(tx *bolt.Tx) error {
-			b, err := entries(tx)
-			if err != nil {
-				return err
+	err = f.View(withEntries(func(b *bolt.Bucket) error {
+		c, size := b.Cursor(), 0
+		key, value := c.Seek(entryKey(from))
+		for ; key != nil && size < chunkSize; key, value = c.Next() {
+			if len(value) > maxLine {
+				return boltfile.ErrDamaged
 			}
-			c, size := b.Cursor(), 0
-			key, value := c.Seek(entryKey(from))
-			for ; key != nil && size < chunkSize; key, value = c.Next() {
-				if len(value) > maxLine {
-					return fmt.Errorf("%w: an entry is too long", ErrBroken)
-				}
-				values = append(values, bytes.Clone(value))
-				size += len(key) + len(value)
-			}
-			more = key != nil
-			return nil
-		})
-	})
-	return values, more, errors.Join(err, f.db.Close())
+			values = append(values, bytes.Clone(value))
+			size += len(key) + len(value)
+		}
+		more = key != nil
+		return nil
+	}))
+	return values, more, errors.Join(err, f.Close())
 }
 
 // Export writes records as JSON Lines, in the form that ReadExport checks.
