@@ -1,3 +1,5 @@
+//go:build !amd64 || purego
+
 package mldsa
 
 func add(dst, a, b []Element)                     { addGeneric(dst, a, b) }
@@ -11,3 +13,14 @@ func ntt(dst *NTTPoly, src *Poly)                 { nttGeneric(dst, src) }
 func inverseNTT(dst *Poly, src *NTTPoly)          { inverseNTTGeneric(dst, src) }
 func pack(dst []byte, a []Element)                { packGeneric(dst, a) }
 func unpack(dst []Element, src []byte) uint32     { return unpackGeneric(dst, src) }
+
+func keystream(dst []byte, key *[32]byte, stream, block uint64) {
+	keystreamGeneric(dst, key, stream, block)
+}
+
+func sample(dst []Element, stream []byte, subtract bool) []Element {
+	return sampleGeneric(dst, stream, subtract)
+}
+
+// Kernels names the vector instructions in use.
+func Kernels() string { return "portable" }
