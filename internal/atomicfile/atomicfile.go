@@ -155,3 +155,18 @@ func Explain(path string, err error) error {
 	}
 	return fmt.Errorf("cannot write %s: %w; %s", path, err, next)
 }
+
+// MkdirAll durably makes dir and its missing parents, for their owner only.
+func MkdirAll(dir string) error {
+	dir = filepath.Clean(dir)
+	if _, err := os.Stat(dir); err == nil || dir == filepath.Dir(dir) {
+		return nil
+	}
+	if err := MkdirAll(filepath.Dir(dir)); err != nil {
+		return err
+	}
+	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return Explain(dir, err)
+	}
+	return Explain(dir, SyncDir(filepath.Dir(dir)))
+}
