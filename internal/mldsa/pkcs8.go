@@ -37,10 +37,10 @@ func ParsePKCS8(b []byte) (*PrivateKey, error) {
 	if !info.ReadASN1Integer(&version) {
 		return nil, errNotPKCS8
 	}
-	if !info.ReadASN1(&algorithm, der.SEQUENCE) || version < 0 || version > 1 {
+	if !info.PeekASN1Tag(der.SEQUENCE) || version < 0 || version > 1 {
 		return nil, otherKeyFormat(version, info)
 	}
-	if !algorithm.ReadASN1ObjectIdentifier(&oid) {
+	if !info.ReadASN1(&algorithm, der.SEQUENCE) || !algorithm.ReadASN1ObjectIdentifier(&oid) {
 		return nil, errNotPKCS8
 	}
 	p, err := paramsByOID(oid)
