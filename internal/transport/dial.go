@@ -1,0 +1,248 @@
+package transport
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+
+	"github.com/quorate/quorate/internal/digest"
+	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/link"
+)
+
+// A Network is a way to reach other parties: TCP or a Memory.
+type Network interface {
+	// Dialer calls as id, which holds the manifest with the given hash.
+	Dialer(id *group.Identity, manifest digest.Digest) Dialer
+}
+
+// A Dialer makes calls under one identity. It is safe for concurrent use.
+type Dialer interface {
+	// Dial returns what a generated client needs. It connects at the first call
+	// and again after a loss, so every failure shows as the error of a call.
+	Dial(t Target) grpc.ClientConnInterface
+	// Close ends every call made through the Dialer. Links that were closed
+	// already get a moment to deliver their last frames.
+	Close()
+
+	// join opens a link that t claims with the same session.
+	join(ctx context.Context, t Target, session digest.Digest) (link.Conn, error)
+}
+
+// TCP is the real network.
+type TCP struct{}
+
+// Dialer implements Network.
+func (TCP) Dialer(id *group.Identity, manifest digest.Digest) Dialer {
+	return &tcpDialer{
+		certificate: sync.OnceValues(func() (*tls.Certificate, error) { return certificate(id) }),
+		manifest:    hex.EncodeToString(manifest[:]),
+		channels:    map[channelKey]*channel{},
+		links:       map[*streamConn]struct{}{},
+	}
+}
+
+type tcpDialer struct {
+	certificate func() (*tls.Certificate, error)
+	manifest    string
+
+	mu       sync.Mutex
+	channels map[channelKey]*channel // nil once closed
+	links    map[*streamConn]struct{}
+}
+
+type channelKey struct {
+	address string
+	pin     digest.Digest
+}
+
+func (d *tcpDialer) Dial(t Target) grpc.ClientConnInterface {
+	if t.Address == "" {
+		return Failing(Unavailable("it has no address in config.toml"))
+	}
+	key := channelKey{address: t.Address}
+	if t.Identity != nil {
+		key.pin = t.Identity.Fingerprint()
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.channels == nil {
+		return Failing(errDialerClosed)
+	}
+	if d.channels[key] == nil {
+		c, err := d.newChannel(t)
+		if err != nil {
+			return Failing(Unavailable("%v", err))
+		}
+		d.channels[key] = c
+	}
+	return d.channels[key]
+}
+
+var errDialerClosed = Unavailable("this party is stopping or changing epoch")
+
+func (d *tcpDialer) Close() {
+	d.mu.Lock()
+	channels := d.channels
+	d.channels = nil
+	links := slices.Collect(maps.Keys(d.links))
+	d.mu.Unlock()
+	ctx, cancel := context.WithTimeout(context.Background(), drainTime)
+	defer cancel()
+	for _, c := range links {
+		c.awaitDrain(ctx)
+	}
+	for _, c := range channels {
+		_ = c.conn.Close() // it fails only when closed twice
+	}
+}
+
+// A channel is the connection to one target, over however many reconnections.
+type channel struct {
+	conn     *grpc.ClientConn
+	manifest string
+	failure  atomic.Pointer[error] // of the latest attempt to connect
+}
+
+func (d *tcpDialer) newChannel(t Target) (*channel, error) {
+	c := &channel{manifest: d.manifest}
+	var err error
+	c.conn, err = grpc.NewClient("passthrough:///peer",
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+			conn, err := d.connect(ctx, t)
+			c.failure.Store(&err)
+			return conn, err
+		}),
+		grpc.WithTransportCredentials(established{}),
+		grpc.WithDisableRetry(),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMemberMessage)),
+		grpc.WithMaxHeaderListSize(16*maxErrorText),
+		grpc.WithStaticStreamWindowSize(memberWindow),
+		grpc.WithStaticConnWindowSize(4*memberWindow),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: Patience, Timeout: Patience, PermitWithoutStream: true}),
+		grpc.WithConnectParams(grpc.ConnectParams{
+			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: time.Second},
+			MinConnectTimeout: Patience,
+		}),
+	)
+	return c, err
+}
+
+// connect makes one authenticated connection.
+func (d *tcpDialer) connect(ctx context.Context, t Target) (net.Conn, error) {
+	own, err := d.certificate()
+	if err != nil {
+		return nil, err
+	}
+	var proved *group.PublicIdentity
+	config := baseConfig()
+	config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return own, nil }
+	config.InsecureSkipVerify = true // the pin below stands in for a chain of certificates
+	config.VerifyConnection = func(state tls.ConnectionState) (err error) {
+		if proved, err = peerIdentity(state); err != nil {
+			return err
+		}
+		if t.Identity != nil && proved.Fingerprint() != t.Identity.Fingerprint() {
+			return ErrWrongIdentity
+		}
+		return nil
+	}
+	if t.Identity != nil {
+		config.ServerName = serverName(t.Identity)
+	}
+
+	raw, err := new(net.Dialer).DialContext(ctx, "tcp", t.Address)
+	if err != nil {
+		return nil, err
+	}
+	conn := tls.Client(raw, config)
+	interrupt := context.AfterFunc(ctx, func() { _ = raw.Close() })
+	var greeting [1]byte
+	_, err = io.ReadFull(conn, greeting[:]) // the first read runs the handshake
+	if !interrupt() {
+		err = errors.New("no answer to the TLS handshake")
+	} else if err == nil && greeting[0] != greetWelcome {
+		err = Busy("over the limit of %d connections for one identity", maxConnsPerPeer)
+	}
+	if err != nil {
+		_ = raw.Close()
+		return nil, fmt.Errorf("%s: %w", t.Address, explainAlert(err))
+	}
+	return &peerConn{Conn: conn, identity: proved, closed: func() {}}, nil
+}
+
+// explainAlert turns the alerts of a Server into their causes. crypto/tls gives
+// a peer's alert only as text.
+func explainAlert(err error) error {
+	switch {
+	case strings.HasSuffix(err.Error(), "remote error: tls: bad certificate"):
+		return ErrUnknownToPeer
+	case strings.HasSuffix(err.Error(), "remote error: tls: no application protocol"):
+		return errWireVersion
+	}
+	return err
+}
+
+// explain replaces gRPC's account of a missing connection with its cause.
+func (c *channel) explain(err error) error {
+	if status.Code(err) != codes.Unavailable {
+		return fromStatus(err)
+	}
+	if failure := c.failure.Load(); failure != nil && *failure != nil {
+		return &callError{code: codes.Unavailable, text: (*failure).Error(), cause: *failure}
+	}
+	if text := status.Convert(err).Message(); strings.Contains(text, "error reading from server") || strings.Contains(text, "connection error") {
+		return Unavailable("the connection was lost")
+	}
+	return fromStatus(err)
+}
+
+func (c *channel) Invoke(ctx context.Context, method string, args, reply any, opts ...grpc.CallOption) error {
+	ctx = metadata.AppendToOutgoingContext(ctx, manifestHeader, c.manifest)
+	return c.explain(c.conn.Invoke(ctx, method, args, reply, opts...))
+}
+
+func (c *channel) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, opts ...grpc.CallOption) (grpc.ClientStream, error) {
+	ctx = metadata.AppendToOutgoingContext(ctx, manifestHeader, c.manifest)
+	stream, err := c.conn.NewStream(ctx, desc, method, opts...)
+	if err != nil {
+		return nil, c.explain(err)
+	}
+	return &explainedStream{stream, c}, nil
+}
+
+type explainedStream struct {
+	grpc.ClientStream
+	channel *channel
+}
+
+func (s *explainedStream) SendMsg(m any) error { return s.channel.explain(s.ClientStream.SendMsg(m)) }
+func (s *explainedStream) RecvMsg(m any) error { return s.channel.explain(s.ClientStream.RecvMsg(m)) }
+
+// Failing returns a connection on which every call fails with err.
+func Failing(err error) grpc.ClientConnInterface { return failing{err} }
+
+type failing struct{ err error }
+
+func (f failing) Invoke(context.Context, string, any, any, ...grpc.CallOption) error { return f.err }
+
+func (f failing) NewStream(context.Context, *grpc.StreamDesc, string, ...grpc.CallOption) (grpc.ClientStream, error) {
+	return nil, f.err
+}

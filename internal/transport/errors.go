@@ -1,0 +1,117 @@
+package transport
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/textfile"
+)
+
+// The kinds of failed call, for errors.Is. A handler's fault.Input and
+// fault.Refused reach the caller as such. No error names the party that was
+// called: the caller adds that.
+var (
+	// ErrUnavailable is a party that is down, cut off or shutting down, or with
+	// which no connection could be made.
+	ErrUnavailable = errors.New("unavailable")
+	// ErrBusy is a limit on rate or on open calls. A later call may pass.
+	ErrBusy = errors.New("busy")
+	// ErrWrongEpoch is a party that holds another manifest than the caller.
+	ErrWrongEpoch = errors.New("wrong epoch")
+	// ErrUnknownToPeer is a party that does not accept the caller's identity.
+	ErrUnknownToPeer = errors.New("it does not accept this identity, which is unknown there, revoked, or of another epoch")
+	// ErrWrongIdentity is a party that did not prove the pinned identity.
+	ErrWrongIdentity = errors.New("it does not hold the identity that the manifest names: the address is wrong, or one side is in another epoch")
+)
+
+// maxErrorText bounds what is kept of the text of a peer's error.
+const maxErrorText = 16 << 10
+
+// A callError is a failed call, with the status code that carries its kind.
+type callError struct {
+	code  codes.Code
+	text  string
+	cause error
+}
+
+func (e *callError) Error() string              { return e.text }
+func (e *callError) Unwrap() error              { return e.cause }
+func (e *callError) GRPCStatus() *status.Status { return status.New(e.code, e.text) }
+
+func (e *callError) Is(target error) bool {
+	kinds := map[codes.Code]error{
+		codes.Unavailable:        ErrUnavailable,
+		codes.ResourceExhausted:  ErrBusy,
+		codes.FailedPrecondition: ErrWrongEpoch,
+		codes.Unauthenticated:    ErrUnknownToPeer,
+		codes.DeadlineExceeded:   context.DeadlineExceeded,
+		codes.Canceled:           context.Canceled,
+	}
+	return kinds[e.code] == target //nolint:errorlint // an Is method compares shallowly
+}
+
+func newCallError(code codes.Code, format string, args ...any) error {
+	return &callError{code: code, text: fmt.Sprintf(format, args...)}
+}
+
+// Busy returns an error that matches ErrBusy at the caller.
+func Busy(format string, args ...any) error {
+	return newCallError(codes.ResourceExhausted, format, args...)
+}
+
+// Unavailable returns an error that matches ErrUnavailable at the caller.
+func Unavailable(format string, args ...any) error {
+	return newCallError(codes.Unavailable, format, args...)
+}
+
+// toStatus gives a handler's error the code of its kind. What a third party
+// told the handler keeps its text, but does not pass for this party's state.
+func toStatus(err error) error {
+	if err == nil {
+		return nil
+	}
+	if _, ok := err.(interface{ GRPCStatus() *status.Status }); ok { //nolint:errorlint // only an unwrapped status is the handler's own
+		return err
+	}
+	code := codes.Aborted
+	switch {
+	case errors.Is(err, fault.ErrInput) && fault.ExitStatus(err) == 2:
+		code = codes.InvalidArgument
+	case errors.Is(err, fault.ErrRefused):
+		code = codes.PermissionDenied
+	case errors.Is(err, context.DeadlineExceeded):
+		code = codes.DeadlineExceeded
+	}
+	return status.Error(code, err.Error())
+}
+
+// fromStatus is the caller's side of toStatus. The peer chose the text, so
+// it is cut short and made safe for a terminal.
+func fromStatus(err error) error {
+	s, ok := status.FromError(err)
+	if err == nil || errors.Is(err, io.EOF) || !ok {
+		return err
+	}
+	text := s.Message()
+	if len(text) > maxErrorText {
+		text = text[:maxErrorText] + "…"
+	}
+	e := &callError{code: s.Code(), text: textfile.Visible(text)}
+	switch {
+	case e.code == codes.ResourceExhausted && strings.HasPrefix(text, "grpc: "):
+		e.code, e.text = codes.InvalidArgument, "message too large:"+strings.TrimPrefix(e.text, "grpc:")
+		return fault.Input(e)
+	case e.code == codes.InvalidArgument:
+		return fault.Input(e)
+	case e.code == codes.PermissionDenied, e.code == codes.Unauthenticated, e.code == codes.Unimplemented:
+		return fault.Refused(e)
+	}
+	return e
+}

@@ -1,0 +1,73 @@
+package transport
+
+import (
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+// WireVersion is the ALPN protocol name. It changes with any change to the
+// schema or the protocols that an older party would misread.
+const WireVersion = "quorate/1"
+
+// The limits that docs/service.md states.
+const (
+	// Patience bounds a TLS handshake, the wait for a call's first message, and
+	// the wait for each chunk of a streamed message.
+	Patience = 10 * time.Second
+	// MaxMemberMessage bounds one message from a member or guest, and any reply.
+	MaxMemberMessage = 8 << 20
+	// MaxClientMessage bounds one message from a client or a retired identity.
+	MaxClientMessage = 256 << 10
+	// MaxFrame bounds one frame of a link.
+	MaxFrame = 1 << 30
+
+	maxHeaderBytes     = 4 << 10
+	maxHandshakes      = 256 // unfinished, from all addresses
+	handshakeRate      = 100 // a second, from one address
+	handshakeBurst     = 600
+	maxConnsPerPeer    = 128
+	maxMemberCalls     = 2048 // open at once, for one identity
+	maxClientCalls     = 128
+	clientCallRate     = 2000 // a second, for one identity
+	maxWaitingLinks    = 64   // for one identity
+	linkRendezvousTime = time.Minute
+	drainTime          = 2 * time.Second
+)
+
+// trusted reports whether a standing gets the larger limits.
+func (a Access) trusted() bool { return a&(Members|Guests) != 0 }
+
+// A quota counts one identity's calls, over all its connections.
+type quota struct {
+	mu   sync.Mutex
+	open int
+	rate *rate.Limiter
+}
+
+func newQuota() *quota { return &quota{rate: rate.NewLimiter(clientCallRate, clientCallRate)} }
+
+// take reserves one call, which the caller must release.
+func (q *quota) take(a Access) error {
+	limit := maxMemberCalls
+	if !a.trusted() {
+		limit = maxClientCalls
+		if !q.rate.Allow() {
+			return Busy("over the limit of %d calls a second for one client", clientCallRate)
+		}
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.open >= limit {
+		return Busy("over the limit of %d open calls for one identity", limit)
+	}
+	q.open++
+	return nil
+}
+
+func (q *quota) release() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.open--
+}

@@ -1,0 +1,276 @@
+package transport
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/metadata"
+
+	"github.com/quorate/quorate/internal/digest"
+	"github.com/quorate/quorate/internal/group"
+)
+
+// manifestHeader carries the hash of the caller's manifest, in hex.
+const manifestHeader = "quorate-manifest"
+
+// Flow-control windows: what a peer may send before the handler has read it.
+const (
+	memberWindow = 8 << 20
+	clientWindow = 256 << 10
+)
+
+// Serve answers connections on ln until ctx ends. It then gives the calls under
+// way the time grace to finish, and closes everything.
+func (s *Server) Serve(ctx context.Context, ln net.Listener, grace time.Duration) error {
+	// gRPC sets its limits by server, so each class of peer has its own.
+	members := s.newLane(ln.Addr(), MaxMemberMessage, maxMemberCalls, memberWindow)
+	clients := s.newLane(ln.Addr(), MaxClientMessage, 2*maxClientCalls, clientWindow)
+	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
+
+	config := s.tlsConfig()
+	door := newDoor()
+	var wg sync.WaitGroup
+	var failure error
+	for {
+		raw, err := ln.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			if ctx.Err() == nil {
+				failure = err
+			}
+			break
+		}
+		if err != nil { // most likely out of descriptors, which passes
+			s.refused(RefusedLimit, err)
+			time.Sleep(50 * time.Millisecond)
+			continue
+		}
+		if err := door.enter(raw); err != nil {
+			s.refused(RefusedLimit, err)
+			_ = raw.Close()
+			continue
+		}
+		wg.Go(func() {
+			conn, access, err := s.handshake(ctx, raw, config)
+			door.leave(raw)
+			switch {
+			case err != nil:
+				s.refused(refusalOf(err), fmt.Errorf("%s: %w", raw.RemoteAddr(), err))
+				_ = raw.Close()
+			case access.trusted():
+				members.hand(conn)
+			default:
+				clients.hand(conn)
+			}
+		})
+	}
+	wg.Go(func() { members.stop(grace) })
+	wg.Go(func() { clients.stop(grace) })
+	wg.Wait()
+	return failure
+}
+
+var errUnknownIdentity = errors.New("unknown or revoked identity")
+
+func refusalOf(handshake error) Refusal {
+	switch {
+	case errors.Is(handshake, errUnknownIdentity):
+		return RefusedIdentity
+	case errors.Is(handshake, ErrBusy):
+		return RefusedLimit
+	}
+	return RefusedHandshake
+}
+
+func (s *Server) tlsConfig() *tls.Config {
+	var mu sync.Mutex
+	certificates := map[*group.Identity]*tls.Certificate{}
+
+	config := baseConfig()
+	config.ClientAuth = tls.RequireAnyClientCert
+	config.GetCertificate = func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+		ids := s.directory.Identities()
+		if len(ids) == 0 {
+			return nil, errors.New("this party has no identity")
+		}
+		id := ids[0]
+		for _, other := range ids {
+			if serverName(other.Public()) == hello.ServerName {
+				id = other
+			}
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		if certificates[id] == nil {
+			c, err := certificate(id)
+			if err != nil {
+				return nil, err
+			}
+			if len(certificates) >= len(ids) {
+				clear(certificates) // some are retired
+			}
+			certificates[id] = c
+		}
+		return certificates[id], nil
+	}
+	config.VerifyConnection = func(state tls.ConnectionState) error {
+		id, err := peerIdentity(state)
+		if err != nil {
+			return err
+		}
+		if _, ok := s.directory.Lookup(id); !ok {
+			return fmt.Errorf("%w %s", errUnknownIdentity, id)
+		}
+		return nil
+	}
+	return config
+}
+
+func (s *Server) handshake(ctx context.Context, raw net.Conn, config *tls.Config) (*peerConn, Access, error) {
+	if err := raw.SetDeadline(time.Now().Add(s.patience)); err != nil {
+		return nil, 0, err
+	}
+	conn := tls.Server(raw, config)
+	if err := conn.HandshakeContext(ctx); err != nil {
+		return nil, 0, err
+	}
+	id, err := peerIdentity(conn.ConnectionState())
+	if err != nil {
+		return nil, 0, err
+	}
+	peer, _ := s.directory.Lookup(id)
+	pc := &peerConn{Conn: conn, identity: id}
+	pc.closed = func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.conns, pc)
+	}
+	if !s.track(pc) {
+		_, _ = conn.Write([]byte{greetTooManyConns})
+		return nil, 0, Busy("%s is over the limit of %d connections", peer.Name, maxConnsPerPeer)
+	}
+	if _, err = conn.Write([]byte{greetWelcome}); err == nil {
+		err = raw.SetDeadline(time.Time{})
+	}
+	if err != nil {
+		pc.closed()
+		return nil, 0, err
+	}
+	return pc, peer.Access, nil
+}
+
+// track records a connection, unless its identity has too many.
+func (s *Server) track(pc *peerConn) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	count, fingerprint := 0, pc.identity.Fingerprint()
+	for other := range s.conns {
+		if other.identity.Fingerprint() == fingerprint {
+			count++
+		}
+	}
+	if count >= maxConnsPerPeer {
+		return false
+	}
+	s.conns[pc] = struct{}{}
+	return true
+}
+
+// DropRevoked closes every connection whose identity the directory no longer
+// knows, and with it the calls under way. New calls are refused without it.
+func (s *Server) DropRevoked() {
+	s.mu.Lock()
+	conns := make([]*peerConn, 0, len(s.conns))
+	for pc := range s.conns {
+		conns = append(conns, pc)
+	}
+	s.mu.Unlock()
+	for _, pc := range conns {
+		if _, ok := s.directory.Lookup(pc.identity); !ok {
+			s.refused(RefusedIdentity, fmt.Errorf("%s: %w %s", pc.RemoteAddr(), errUnknownIdentity, pc.identity))
+			_ = pc.Close()
+		}
+	}
+}
+
+// serveStream is gRPC's handler for every method.
+func (s *Server) serveStream(_ any, stream grpc.ServerStream) error {
+	ctx := stream.Context()
+	method, _ := grpc.MethodFromServerStream(stream)
+	conn := connOf(ctx)
+	if conn == nil {
+		return newCallError(codes.Unauthenticated, "call without a handshake")
+	}
+	var manifest digest.Digest
+	if values := metadata.ValueFromIncomingContext(ctx, manifestHeader); len(values) == 1 {
+		if b, err := hex.DecodeString(values[0]); err == nil && len(b) == len(manifest) {
+			manifest = digest.Digest(b)
+		}
+	}
+	return s.dispatch(conn.identity, manifest, method, stream)
+}
+
+// A lane is a gRPC server, and the listener by which connections reach it.
+type lane struct {
+	server *grpc.Server
+	addr   net.Addr
+	conns  chan net.Conn
+	done   chan struct{}
+	once   sync.Once
+}
+
+func (s *Server) newLane(addr net.Addr, maxMessage int, maxStreams uint32, window int32) *lane {
+	l := &lane{addr: addr, conns: make(chan net.Conn), done: make(chan struct{})}
+	l.server = grpc.NewServer(
+		grpc.Creds(established{}),
+		grpc.UnknownServiceHandler(s.serveStream),
+		grpc.MaxRecvMsgSize(maxMessage),
+		grpc.MaxConcurrentStreams(maxStreams),
+		grpc.MaxHeaderListSize(maxHeaderBytes),
+		grpc.StaticStreamWindowSize(window),
+		grpc.StaticConnWindowSize(4*window),
+		grpc.ConnectionTimeout(s.patience),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * Patience, Timeout: 2 * Patience}),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: Patience / 2, PermitWithoutStream: true}),
+	)
+	go func() { _ = l.server.Serve(l) }() // it fails only when the lane is closed
+	return l
+}
+
+func (l *lane) hand(c net.Conn) {
+	select {
+	case l.conns <- c:
+	case <-l.done:
+		_ = c.Close()
+	}
+}
+
+func (l *lane) stop(grace time.Duration) {
+	defer time.AfterFunc(grace, l.server.Stop).Stop()
+	l.server.GracefulStop()
+	_ = l.Close()
+}
+
+func (l *lane) Accept() (net.Conn, error) {
+	select {
+	case c := <-l.conns:
+		return c, nil
+	case <-l.done:
+		return nil, net.ErrClosed
+	}
+}
+
+func (l *lane) Close() error {
+	l.once.Do(func() { close(l.done) })
+	return nil
+}
+
+func (l *lane) Addr() net.Addr { return l.addr }

@@ -1,0 +1,241 @@
+package transport
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"sync"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/quorate/quorate/internal/digest"
+	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/link"
+	"github.com/quorate/quorate/internal/rpc/linkpb"
+)
+
+// Memory is a network within one process. Messages are encoded as on the wire,
+// so parties share no memory, and both identities are checked. It keeps no
+// state for a pair of parties, so that 255 of them may all call each other.
+type Memory struct {
+	// Resolve returns the Server at an address. It is asked at every call.
+	Resolve func(address string) (*Server, error)
+}
+
+// Dialer implements Network.
+func (m *Memory) Dialer(id *group.Identity, manifest digest.Digest) Dialer {
+	ctx, cancel := context.WithCancel(context.Background())
+	return &memoryDialer{network: m, id: id.Public(), manifest: manifest, open: ctx, cancel: cancel}
+}
+
+type memoryDialer struct {
+	network  *Memory
+	id       *group.PublicIdentity
+	manifest digest.Digest
+	open     context.Context
+	cancel   context.CancelFunc
+}
+
+func (d *memoryDialer) Dial(t Target) grpc.ClientConnInterface { return memoryChannel{d, t} }
+func (d *memoryDialer) Close()                                 { d.cancel() }
+
+// reach stands in for the TLS handshake.
+func (d *memoryDialer) reach(t Target) (*Server, error) {
+	if d.open.Err() != nil {
+		return nil, errDialerClosed
+	}
+	server, err := d.network.Resolve(t.Address)
+	if err != nil {
+		return nil, &callError{code: codes.Unavailable, text: err.Error(), cause: err}
+	}
+	for _, id := range server.directory.Identities() {
+		if t.Identity == nil || id.Public().Fingerprint() == t.Identity.Fingerprint() {
+			return server, nil
+		}
+	}
+	return nil, &callError{code: codes.Unavailable, text: ErrWrongIdentity.Error(), cause: ErrWrongIdentity}
+}
+
+func (d *memoryDialer) join(_ context.Context, t Target, session digest.Digest) (link.Conn, error) {
+	server, err := d.reach(t)
+	if err != nil {
+		return nil, err
+	}
+	if _, _, err := server.authorize(d.id, d.manifest, linkpb.Link_Join_FullMethodName); err != nil {
+		return nil, fromStatus(err)
+	}
+	near, far := link.Pipe()
+	if err := server.links.offer(meeting{session, d.id.Fingerprint()}, far); err != nil {
+		return nil, err
+	}
+	return near, nil
+}
+
+type memoryChannel struct {
+	dialer *memoryDialer
+	target Target
+}
+
+func (c memoryChannel) Invoke(ctx context.Context, method string, args, reply any, _ ...grpc.CallOption) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stream, err := c.NewStream(ctx, &grpc.StreamDesc{}, method)
+	if err != nil {
+		return err
+	}
+	if err := stream.SendMsg(args); err != nil && err != io.EOF { //nolint:errorlint // io.EOF is returned bare
+		return err
+	}
+	return stream.RecvMsg(reply)
+}
+
+// memoryWindow is how many messages one end may be ahead of the other.
+const memoryWindow = 4
+
+func (c memoryChannel) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, _ ...grpc.CallOption) (grpc.ClientStream, error) {
+	d := c.dialer
+	server, err := d.reach(c.target)
+	if err != nil {
+		return nil, err
+	}
+	up, down := make(chan []byte, memoryWindow), make(chan []byte, memoryWindow)
+	// As over a network, the handler gets the caller's deadline but none of its values.
+	callee, end := context.WithCancel(d.open)
+	if deadline, ok := ctx.Deadline(); ok {
+		end()
+		callee, end = context.WithDeadline(d.open, deadline)
+	}
+	unhook := context.AfterFunc(ctx, end)
+	call := &memoryCall{ctx: ctx, up: up, down: down, callee: callee, done: make(chan struct{}), oneReply: !desc.ServerStreams}
+	call.closeSend = sync.OnceFunc(func() { close(up) })
+	go func() {
+		call.result = server.dispatch(d.id, d.manifest, method, &memoryHandler{ctx: callee, up: up, down: down})
+		close(call.done)
+		unhook()
+		end()
+	}()
+	return call, nil
+}
+
+// A memoryCall is the caller's end of a stream.
+type memoryCall struct {
+	ctx, callee context.Context
+	up, down    chan []byte
+	closeSend   func()
+	oneReply    bool
+	done        chan struct{}
+	result      error // set before done is closed
+}
+
+func (c *memoryCall) Context() context.Context     { return c.ctx }
+func (c *memoryCall) Header() (metadata.MD, error) { return metadata.MD{}, nil }
+func (c *memoryCall) Trailer() metadata.MD         { return nil }
+
+func (c *memoryCall) CloseSend() error {
+	c.closeSend()
+	return nil
+}
+
+func (c *memoryCall) SendMsg(m any) error {
+	b, err := encode(m)
+	if err != nil {
+		return fromStatus(err)
+	}
+	select {
+	case c.up <- b:
+		return nil
+	case <-c.callee.Done():
+		return io.EOF // as in gRPC, RecvMsg tells why
+	}
+}
+
+func (c *memoryCall) RecvMsg(m any) error {
+	b, err := c.next()
+	if err != nil {
+		return err
+	}
+	if c.oneReply {
+		if _, err := c.next(); err != nil && err != io.EOF { //nolint:errorlint // io.EOF is returned bare
+			return err
+		}
+	}
+	return fromStatus(decode(b, m))
+}
+
+func (c *memoryCall) next() ([]byte, error) {
+	select {
+	case b := <-c.down:
+		return b, nil
+	case <-c.done:
+		if len(c.down) > 0 {
+			return <-c.down, nil
+		}
+		if c.result == nil {
+			return nil, io.EOF
+		}
+		return nil, fromStatus(c.result)
+	case <-c.ctx.Done():
+		return nil, fromStatus(status.FromContextError(c.ctx.Err()).Err())
+	}
+}
+
+// A memoryHandler is the handler's end of a stream.
+type memoryHandler struct {
+	ctx      context.Context
+	up, down chan []byte
+}
+
+func (h *memoryHandler) Context() context.Context     { return h.ctx }
+func (h *memoryHandler) SetHeader(metadata.MD) error  { return nil }
+func (h *memoryHandler) SendHeader(metadata.MD) error { return nil }
+func (h *memoryHandler) SetTrailer(metadata.MD)       {}
+
+func (h *memoryHandler) SendMsg(m any) error {
+	b, err := encode(m)
+	if err != nil {
+		return err
+	}
+	select {
+	case h.down <- b:
+		return nil
+	case <-h.ctx.Done():
+		return status.FromContextError(h.ctx.Err()).Err()
+	}
+}
+
+func (h *memoryHandler) RecvMsg(m any) error {
+	select {
+	case b, ok := <-h.up:
+		if !ok {
+			return io.EOF
+		}
+		return decode(b, m)
+	case <-h.ctx.Done():
+		return status.FromContextError(h.ctx.Err()).Err()
+	}
+}
+
+func encode(m any) ([]byte, error) {
+	message, ok := m.(proto.Message)
+	if !ok {
+		return nil, fmt.Errorf("transport: %T is not a message", m)
+	}
+	b, err := proto.Marshal(message)
+	if len(b) > MaxMemberMessage {
+		return nil, status.Errorf(codes.InvalidArgument, "message too large: %d bytes, over the limit of %d", len(b), MaxMemberMessage)
+	}
+	return b, err
+}
+
+func decode(b []byte, m any) error {
+	message, ok := m.(proto.Message)
+	if !ok {
+		return fmt.Errorf("transport: %T is not a message", m)
+	}
+	defer clear(b) // it may have held a secret
+	return proto.Unmarshal(b, message)
+}
