@@ -5,32 +5,89 @@ import (
 	"crypto/cipher"
 )
 
+// A schedule is the round keys of AES-128.
+type schedule [11]Block
+
+// An aesKey has round keys where there are kernels, and a cipher elsewhere.
+type aesKey struct {
+	rounds schedule
+	cipher cipher.Block
+}
+
+func (k *aesKey) set(seed Block) {
+	if !expandKeyKernel(&k.rounds, seed) {
+		k.cipher = newCipher(seed)
+	}
+}
+
+func newCipher(seed Block) cipher.Block {
+	key := seed.Append(nil)
+	defer clear(key)
+	c, err := aes.NewCipher(key)
+	if err != nil {
+		panic(err) // a block has the length of an AES-128 key
+	}
+	return c
+}
+
+// encrypt replaces v[0] by its encryption.
+func encrypt(c cipher.Block, v []Block) {
+	b := Bytes(v[:1])
+	c.Encrypt(b, b)
+}
+
+// plus returns a with n added to its low word.
+func (a Block) plus(n int) Block { return Block{a.Lo + uint64(n), a.Hi} } //nolint:gosec // n is an index.
+
+// counterMode sets dst[i] to the encryption of start + i.
+func counterMode(c cipher.Block, dst []Block, start Block) {
+	for i := range dst {
+		dst[i] = start.plus(i)
+		encrypt(c, dst[i:])
+	}
+}
+
 // A PRG expands a seed into the stream AES_seed(0), AES_seed(1), ….
 type PRG struct {
-	key  cipher.Block
-	next uint64
+	key  aesKey
+	next Block
 }
 
 // NewPRG returns the generator for seed.
 func NewPRG(seed Block) *PRG {
-	key, _ := aes.NewCipher(seed.Append(nil))
-	return &PRG{key: key}
+	g := new(PRG)
+	g.key.set(seed)
+	return g
+}
+
+// At sets dst[i] = AES_seed(start + i), where i is added to start.Lo. It does
+// not move the stream, and is safe for concurrent use. The stream is the part
+// where start.Hi is 0.
+func (g *PRG) At(dst []Block, start Block) {
+	if !counterModeKernel(&g.key.rounds, dst, start) {
+		counterMode(g.key.cipher, dst, start)
+	}
 }
 
 // Blocks fills dst from the stream.
 func (g *PRG) Blocks(dst []Block) {
-	for i := range dst {
-		dst[i] = Block{Lo: g.next}
-		b := Bytes(dst[i : i+1])
-		g.key.Encrypt(b, b)
-		g.next++
-	}
+	g.At(dst, g.next)
+	g.next = g.next.plus(len(dst))
+}
+
+// Block returns the next block of the stream.
+func (g *PRG) Block() Block {
+	var b [1]Block
+	defer clear(b[:])
+	g.Blocks(b[:])
+	return b[0]
 }
 
 // Read fills p from the stream, and drops the rest of the last block that it
 // uses. It never fails.
 func (g *PRG) Read(p []byte) (int, error) {
-	var buf [64]Block
+	buf := make([]Block, min(128, (len(p)+Size-1)/Size))
+	defer clear(buf)
 	for rest := p; len(rest) > 0; {
 		part := buf[:min(len(buf), (len(rest)+Size-1)/Size)]
 		g.Blocks(part)
@@ -45,18 +102,46 @@ func (g *PRG) Bits(dst Bits) { _, _ = g.Read(dst.Bytes()) }
 // Wipe erases the seed.
 func (g *PRG) Wipe() { *g = PRG{} }
 
-var π, _ = aes.NewCipher([]byte("quorate/tccr/v1."))
+// π is the fixed permutation of the hash.
+var π = func() *aesKey {
+	seed := FromBytes([]byte("quorate/tccr/v1."))
+	k := &aesKey{cipher: newCipher(seed)}
+	k.set(seed)
+	return k
+}()
 
-// Hash sets dst[i] = H(tweak + i, src[i] ⊕ offset), where H(k, x) is
-// π(π(x) ⊕ k) ⊕ π(x). The index i is added to tweak.Lo.
+// Hash sets dst[i] = H(tweak + i, src[i] ⊕ offset), where i is added to tweak.Lo.
+//
+// H(k, x) = π(π(x) ⊕ k) ⊕ π(x) is the tweakable circular correlation-robust
+// hash of Guo, Katz, Wang and Yu (2020). Under one Δ, a tweak serves one pair
+// x, x ⊕ Δ. H is not collision-resistant.
 func Hash(dst, src []Block, offset, tweak Block) {
-	for i := range dst {
-		b := Bytes(dst[i : i+1])
-		dst[i] = src[i].XOR(offset)
-		π.Encrypt(b, b)
-		y := dst[i]
-		dst[i] = y.XOR(Block{tweak.Lo + uint64(i), tweak.Hi})
-		π.Encrypt(b, b)
-		dst[i] = dst[i].XOR(y)
+	src = src[:len(dst)]
+	if hashKernel(dst, src, offset, tweak) {
+		return
 	}
+	for i := range dst {
+		dst[i] = src[i].XOR(offset)
+		encrypt(π.cipher, dst[i:])
+		inner := dst[i]
+		dst[i] = inner.XOR(tweak.plus(i))
+		encrypt(π.cipher, dst[i:])
+		dst[i] = dst[i].XOR(inner)
+	}
+}
+
+// HashSum returns Σ H(tweak + i, src[i]). It compresses the MACs of opened bits
+// to one block: to lie about any of them takes the hash of a MAC ⊕ Δ.
+func HashSum(src []Block, tweak Block) Block {
+	var sum Block
+	done := hashSumKernel(&sum, src, tweak)
+	hashes := make([]Block, min(len(src)-done, 256))
+	for ; done < len(src); done += len(hashes) {
+		hashes = hashes[:min(len(hashes), len(src)-done)]
+		Hash(hashes, src[done:], Block{}, tweak.plus(done))
+		for _, h := range hashes {
+			sum = sum.XOR(h)
+		}
+	}
+	return sum
 }

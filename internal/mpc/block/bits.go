@@ -47,6 +47,9 @@ func (b Bits) Bytes() []byte {
 	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(b))), len(b)*8) //nolint:gosec // Words hold no pointers.
 }
 
+// Blocks returns the memory of b as blocks of 128 bits.
+func (b Bits) Blocks() []Block { return View(b.Bytes()) }
+
 // CopyBits copies the n bits of src that start at from into dst, starting at
 // to. The other bits of dst stay. The two ranges may not overlap.
 func CopyBits(dst Bits, to int, src Bits, from, n int) {

@@ -21,6 +21,14 @@ const Size = 16
 // whose bit i is the coefficient of X^i.
 type Block struct{ Lo, Hi uint64 }
 
+// Make returns n zero blocks. It asks for huge pages where they pay, since
+// first touching memory can cost more than the work done on it.
+func Make(n int) []Block {
+	v := make([]Block, n)
+	adviseHugePages(Bytes(v))
+	return v
+}
+
 // Random returns a block from crypto/rand.
 func Random() Block {
 	var b [Size]byte
@@ -64,8 +72,8 @@ func Bytes(v []Block) []byte {
 	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(v))), len(v)*Size) //nolint:gosec // Blocks hold no pointers or padding.
 }
 
-// View returns the whole blocks that b encodes, for reading. It shares b's
-// memory where b is aligned, and is a copy otherwise.
+// View returns the whole blocks that b encodes. It shares b's memory if b is
+// aligned, as the result of [Bytes] is, and is a copy otherwise.
 func View(b []byte) []Block {
 	p := unsafe.Pointer(unsafe.SliceData(b)) //nolint:gosec // Alignment and length are checked here.
 	if uintptr(p)%unsafe.Alignof(Block{}) == 0 && len(b) >= Size {

@@ -22,35 +22,39 @@ func Pack(a []Block) Block {
 
 // InnerProduct returns Σ a[i]·b[i].
 func InnerProduct(a, b []Block) Block {
-	var p product
-	p.addGeneric(a, b[:len(a)])
-	return p.reduce()
+	var p [1]product
+	b = b[:len(a)]
+	done := len(a) &^ 3
+	addProducts(p[:], a[:done], b[:done])
+	addProducts(p[:], a[done:], b[done:])
+	return p[0].reduce()
 }
 
-// SumIf returns Σ bits[i]·a[i].
-func SumIf(a []Block, bits Bits) Block {
-	var sum Block
-	for i := range a {
-		sum = sum.XOR(a[i].If(bits.Get(i)))
+// A product is a sum of unreduced products, as the three parts of Karatsuba's
+// method. It fills a cache line.
+type product struct{ lo, mid, hi, _ Block }
+
+// addProducts adds to each sum the inner product of b with that row of a.
+func addProducts(sums []product, a, b []Block) {
+	a = a[:len(sums)*len(b)]
+	if len(b) == 0 || productsKernel(sums, a, b) {
+		return
 	}
-	return sum
-}
-
-// A product is the unreduced polynomial lo + mid·X^64 + hi·X^128.
-type product struct{ lo, mid, hi Block }
-
-// addGeneric adds Σ a[i]·b[i] to p, by Karatsuba's method.
-func (p *product) addGeneric(a, b []Block) {
-	for i := range a {
-		lo, hi := clmul(a[i].Lo, b[i].Lo), clmul(a[i].Hi, b[i].Hi)
-		mid := clmul(a[i].Lo^a[i].Hi, b[i].Lo^b[i].Hi).XOR(lo).XOR(hi)
-		p.lo, p.mid, p.hi = p.lo.XOR(lo), p.mid.XOR(mid), p.hi.XOR(hi)
+	for row := range sums {
+		p := &sums[row]
+		for i, y := range b {
+			x := a[row*len(b)+i]
+			p.lo = p.lo.XOR(clmul(x.Lo, y.Lo))
+			p.mid = p.mid.XOR(clmul(x.Lo^x.Hi, y.Lo^y.Hi))
+			p.hi = p.hi.XOR(clmul(x.Hi, y.Hi))
+		}
 	}
 }
 
 // reduce folds the upper two words down with X^128 = X^7 + X^2 + X + 1.
 func (p *product) reduce() Block {
-	w0, w1, w2, w3 := p.lo.Lo, p.lo.Hi^p.mid.Lo, p.hi.Lo^p.mid.Hi, p.hi.Hi
+	mid := p.mid.XOR(p.lo).XOR(p.hi)
+	w0, w1, w2, w3 := p.lo.Lo, p.lo.Hi^mid.Lo, p.hi.Lo^mid.Hi, p.hi.Hi
 	w2 ^= w3>>63 ^ w3>>62 ^ w3>>57
 	w1 ^= w3 ^ w3<<1 ^ w3<<2 ^ w3<<7 ^ w2>>63 ^ w2>>62 ^ w2>>57
 	w0 ^= w2 ^ w2<<1 ^ w2<<2 ^ w2<<7

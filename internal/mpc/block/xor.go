@@ -1,45 +1,64 @@
 package block
 
-import "crypto/subtle"
+// Each function lets a kernel do as many leading blocks as it can, and does the
+// rest itself.
 
 // XOR sets dst[i] = a[i] ⊕ b[i].
 func XOR(dst, a, b []Block) {
-	subtle.XORBytes(Bytes(dst), Bytes(a[:len(dst)]), Bytes(b[:len(dst)]))
+	a, b = a[:len(dst)], b[:len(dst)]
+	for i := xorKernel(dst, a, b); i < len(dst); i++ {
+		dst[i] = a[i].XOR(b[i])
+	}
 }
 
 // XORConst sets dst[i] = a[i] ⊕ c.
 func XORConst(dst, a []Block, c Block) {
-	for i := range dst {
+	a = a[:len(dst)]
+	for i := xorConstKernel(dst, a, c); i < len(dst); i++ {
 		dst[i] = a[i].XOR(c)
 	}
 }
 
 // XORIf sets dst[i] = a[i] ⊕ bits[i]·b[i].
 func XORIf(dst, a, b []Block, bits Bits) {
-	for i := range dst {
+	a, b, bits = a[:len(dst)], b[:len(dst)], bits[:Words(len(dst))]
+	for i := xorIfKernel(dst, a, b, bits); i < len(dst); i++ {
 		dst[i] = a[i].XOR(b[i].If(bits.Get(i)))
 	}
 }
 
 // XORConstIf sets dst[i] = a[i] ⊕ bits[i]·c.
 func XORConstIf(dst, a []Block, c Block, bits Bits) {
-	for i := range dst {
+	a, bits = a[:len(dst)], bits[:Words(len(dst))]
+	for i := xorConstIfKernel(dst, a, c, bits); i < len(dst); i++ {
 		dst[i] = a[i].XOR(c.If(bits.Get(i)))
 	}
 }
 
 // Select sets dst[i] = bits[i]·a[i].
 func Select(dst, a []Block, bits Bits) {
-	for i := range dst {
+	a, bits = a[:len(dst)], bits[:Words(len(dst))]
+	for i := selectKernel(dst, a, bits); i < len(dst); i++ {
 		dst[i] = a[i].If(bits.Get(i))
 	}
+}
+
+// SumIf returns Σ bits[i]·a[i].
+func SumIf(a []Block, bits Bits) Block {
+	var sum Block
+	bits = bits[:Words(len(a))]
+	for i := sumIfKernel(&sum, a, bits); i < len(a); i++ {
+		sum = sum.XOR(a[i].If(bits.Get(i)))
+	}
+	return sum
 }
 
 // LowBits packs bit 0 of each block of a into dst, and clears the rest of the
 // last word.
 func LowBits(a []Block, dst Bits) {
-	clear(dst[:Words(len(a))])
-	for i := range a {
+	dst = dst[:Words(len(a))]
+	clear(dst)
+	for i := lowBitsKernel(a, dst); i < len(a); i++ {
 		dst[i>>6] |= (a[i].Lo & 1) << (i & 63)
 	}
 }

@@ -1,0 +1,5 @@
+//go:build !amd64 || purego
+
+package block
+
+func kernelSets(yield func(string) bool) { yield("portable") }
