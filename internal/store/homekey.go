@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"crypto/subtle"
 	"errors"
 	"fmt"
 	"io"
@@ -21,13 +22,16 @@ const (
 	// scrypt with N = 2^16 takes 64 MiB, which keeps a daemon under 100 MB.
 	workFactor    = 16
 	maxWorkFactor = 20
+
+	passphraseTries = 3
 )
 
 // ErrPassphrase reports a passphrase that does not open a home.
 var ErrPassphrase = errors.New("wrong passphrase")
 
 // A Passphrase returns the passphrase of the home at path, in a slice that the
-// caller wipes. It is called only for a home that has one.
+// caller wipes. It is called only for a home that has one, and again after a
+// wrong answer, until it repeats itself or has had three tries.
 type Passphrase func(path string) ([]byte, error)
 
 var scryptTurn sync.Mutex
@@ -95,25 +99,28 @@ func (h *Home) unwrapKey(wrapped []byte, ask Passphrase) ([]byte, error) {
 	if ask == nil {
 		return nil, fault.Input(fmt.Errorf("%s has a passphrase, and none was given", h.Dir()))
 	}
-	passphrase, err := ask(h.Dir())
-	if err != nil {
-		return nil, err
+	var last []byte
+	for range passphraseTries {
+		passphrase, err := ask(h.Dir())
+		if err != nil {
+			return nil, err
+		}
+		defer clear(passphrase)
+		identity, err := age.NewScryptIdentity(string(passphrase))
+		if err != nil || subtle.ConstantTimeCompare(passphrase, last) == 1 {
+			break
+		}
+		identity.SetMaxWorkFactor(maxWorkFactor)
+		plain, err := withScrypt(func() ([]byte, error) { return decrypt(identity, wrapped) })
+		if err == nil {
+			return plain, nil
+		}
+		if !errors.Is(err, age.ErrIncorrectIdentity) {
+			return nil, h.damaged(keyFile, errUndecryptable)
+		}
+		last = passphrase
 	}
-	defer clear(passphrase)
-	wrong := fault.Input(fmt.Errorf("%w for %s; try again with the one that the home was given", ErrPassphrase, h.Dir()))
-	identity, err := age.NewScryptIdentity(string(passphrase))
-	if err != nil {
-		return nil, wrong
-	}
-	identity.SetMaxWorkFactor(maxWorkFactor)
-	plain, err := withScrypt(func() ([]byte, error) { return decrypt(identity, wrapped) })
-	if errors.Is(err, age.ErrIncorrectIdentity) {
-		return nil, wrong
-	}
-	if err != nil {
-		return nil, h.damaged(keyFile, errUndecryptable)
-	}
-	return plain, nil
+	return nil, fault.Input(fmt.Errorf("%w for %s; try again with the one that the home was given", ErrPassphrase, h.Dir()))
 }
 
 // SetPassphrase gives an unlocked home a new passphrase, or none if it is nil.
