@@ -19,7 +19,7 @@ import (
 func sample(n int) Entry {
 	return Entry{
 		Event: Allowed, Operation: "sign", Request: fmt.Sprintf("%032x", n), Epoch: 1, Client: "ci", ClientKey: strings.Repeat("ab", 32),
-		Mode: "pure", Context: Hex("release"), Size: new(uint64(n)), SHA256: make(Hex, 32), Mu: make(Hex, 64), Reason: "a \"reason\"\n",
+		Mode: "pure", Context: Hex("release"), Size: new(int64(n)), SHA256: make(Hex, 32), Mu: make(Hex, 64), Reason: "a \"reason\"\n",
 	}
 }
 

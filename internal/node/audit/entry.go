@@ -10,6 +10,8 @@ import (
 	"encoding/hex"
 	"strings"
 	"time"
+
+	"github.com/quorate/quorate/internal/request"
 )
 
 // Event says what an entry records.
@@ -37,14 +39,29 @@ type Entry struct {
 	Client    string `json:"client,omitempty"`     // the name that the policy gives the asker
 	ClientKey string `json:"client_key,omitempty"` // the fingerprint of the asker's identity
 
-	Mode    string  `json:"mode,omitempty"`
-	Context Hex     `json:"context,omitempty"`
-	Size    *uint64 `json:"size,omitempty"`
-	SHA256  Hex     `json:"sha256,omitempty"`
-	Mu      Hex     `json:"mu,omitempty"`
-	Reason  string  `json:"reason,omitempty"` // in the asker's words
+	Mode    string `json:"mode,omitempty"`
+	Context Hex    `json:"context,omitempty"`
+	Size    *int64 `json:"size,omitempty"`
+	SHA256  Hex    `json:"sha256,omitempty"`
+	Mu      Hex    `json:"mu,omitempty"`
+	Name    string `json:"name,omitempty"` // in the asker's words, like Reason
+	Reason  string `json:"reason,omitempty"`
 
 	Detail string `json:"detail,omitempty"` // why it was refused, or how it ended
+}
+
+// ForRequest returns the entry that allows r in an epoch. The policy knows r's
+// client by the given name, if at all.
+func ForRequest(r *request.Request, epoch uint64, client string) Entry {
+	e := Entry{
+		Event: Allowed, Operation: "sign", Request: r.ID.String(), Epoch: epoch,
+		Client: client, ClientKey: r.Client.Fingerprint().String(),
+		Mode: "external-mu", Mu: r.Mu[:], Name: r.Name, Reason: r.Reason,
+	}
+	if !r.External {
+		e.Mode, e.Context, e.Size, e.SHA256 = r.PreHash.String(), Hex(r.Context), new(r.Size), r.SHA256[:]
+	}
+	return e
 }
 
 // With returns a copy of e that records the given event.
@@ -64,11 +81,11 @@ func (e Entry) Result(err error) Entry {
 }
 
 // maxField bounds every field, so that a peer cannot choose an entry's size.
-const maxField = 1024
+const maxField = request.MaxReason
 
 // clipped returns e with each field cut to maxField bytes.
 func (e Entry) clipped() Entry {
-	for _, s := range []*string{&e.Operation, &e.Request, &e.Client, &e.ClientKey, &e.Mode, &e.Reason, &e.Detail} {
+	for _, s := range []*string{&e.Operation, &e.Request, &e.Client, &e.ClientKey, &e.Mode, &e.Name, &e.Reason, &e.Detail} {
 		if len(*s) > maxField {
 			*s = strings.ToValidUTF8((*s)[:maxField], "") + "…"
 		}
