@@ -3,6 +3,7 @@
 package atomicfile
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -40,6 +41,19 @@ func WriteFunc(path string, perm fs.FileMode, fill func(io.Writer) error) error 
 		target = path
 	}
 	return Explain(path, publish(target, perm, fill, os.Rename))
+}
+
+// Replace is Write for a secret: once the new contents are in place, it
+// overwrites the old ones, where the file system has hard links.
+func Replace(path string, data []byte, perm fs.FileMode) error {
+	old := filepath.Join(filepath.Dir(path), tempPrefix+rand.Text())
+	if os.Link(path, old) != nil {
+		return Write(path, data, perm)
+	}
+	if err := Write(path, data, perm); err != nil {
+		return errors.Join(err, os.Remove(old))
+	}
+	return Erase(old)
 }
 
 // Create is Write, but fails with fs.ErrExist where path exists.

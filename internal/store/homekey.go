@@ -6,11 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"runtime/debug"
 	"sync"
 
 	"filippo.io/age"
 
+	"github.com/quorate/quorate/internal/atomicfile"
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/textfile"
 )
@@ -134,6 +136,11 @@ func (h *Home) SetPassphrase(passphrase []byte) error {
 		return err
 	}
 	defer clear(wrapped)
+	if dir, onDisk := h.fs.(Dir); onDisk {
+		if _, err := os.Stat(dir.Path(keyFile)); err == nil {
+			return atomicfile.Replace(dir.Path(keyFile), wrapped, 0o600)
+		}
+	}
 	return h.fs.Write(keyFile, wrapped)
 }
 
