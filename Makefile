@@ -1,0 +1,47 @@
+# go.mod names the Go release, and "auto" fetches it where the installed one is older.
+export GOTOOLCHAIN := auto
+export CGO_ENABLED := 0
+
+GO ?= go
+LINT_VERSION := v2.15.0
+LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
+FUZZTIME ?= 10s
+
+.PHONY: build demo test test-long vet cross lint fuzz clean
+
+build:
+	$(GO) build -trimpath -o bin/quorate ./cmd/quorate
+
+# Leaves demo/public.pem and demo/README.md.sig.
+demo: build
+	rm -rf demo
+	bin/quorate demo --out demo README.md
+
+test:
+	$(GO) test -trimpath -timeout 14m ./...
+
+test-long:
+	QUORATE_LONG=1 $(GO) test -trimpath -timeout 2h ./...
+
+vet:
+	$(GO) vet -trimpath ./...
+
+cross:
+	GOOS=linux GOARCH=arm64 $(GO) build -trimpath ./...
+	GOOS=darwin GOARCH=arm64 $(GO) build -trimpath ./...
+	GOOS=windows GOARCH=amd64 $(GO) build -trimpath ./...
+
+lint: $(LINT)
+	GOFLAGS="$(GOFLAGS) -trimpath" $(LINT) run ./...
+
+# The linter must be built by the Go release that it checks.
+$(LINT):
+	GOTOOLCHAIN=$$($(GO) env GOVERSION) GOBIN=$(abspath $(@D)) $(GO) install -trimpath \
+		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+fuzz:
+	@set -e; grep -rEo --include='*_test.go' '^func Fuzz\w+' . | while IFS=': ' read -r file _ name; do \
+		$(GO) test -trimpath -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) "$$(dirname $$file)"; done
+
+clean:
+	rm -rf bin demo dist
