@@ -101,3 +101,9 @@ func Equal[T Scalable](a, b []T) bool {
 func NormBelow(v []Poly, bound int) bool {
 	return outOfRange(Flat(v), uint32(bound)) == 0
 }
+
+// Excess is nonzero if and only if ‖v‖∞ > bound. Unlike a bool, several of them
+// can be combined without a branch.
+func Excess[T Scalable](v []T, bound int) uint32 {
+	return outOfRange(Flat(v), uint32(bound+1))
+}

@@ -60,8 +60,7 @@ func (s Secret) AddScaled(a Secret, k Element) {
 
 // IsShort reports whether every coefficient is within ±η, as a key's are.
 func (s Secret) IsShort(p *Params) bool {
-	bound := uint32(p.Eta + 1)
-	return outOfRange(Flat(s.S1), bound)|outOfRange(Flat(s.S2), bound) == 0
+	return Excess(s.S1, p.Eta)|Excess(s.S2, p.Eta) == 0
 }
 
 // Format keeps the coefficients out of logs and error messages.
