@@ -1,0 +1,154 @@
+package engine
+
+import (
+	"context"
+
+	"github.com/quorate/quorate/internal/mpc/auth"
+	"github.com/quorate/quorate/internal/mpc/block"
+)
+
+// everyone is the owner of a mask in which all parties have a share.
+const everyone = -1
+
+// A Shared is a vector of secret bits: one wire of a circuit. Its value is the
+// XOR of an authenticated shared mask and public bits.
+//
+// The wires of a [Private] and the outputs of a [Plan] exist before their
+// values do. Until then they can be the inputs of a plan, and nothing else.
+type Shared struct {
+	*secret
+	// If owner is a party, the mask is that party's share of random alone.
+	random auth.Vec
+	owner  int
+	masked block.Bits // nil until the wire has a value
+}
+
+// Lanes returns the number of bits.
+func (s *Shared) Lanes() int { return s.random.N }
+
+// A Word is a list of wires: as a rule one number in each lane, least
+// significant bit first.
+type Word []*Shared
+
+// Wipe erases the wires, which can then no longer be used.
+func (w Word) Wipe() {
+	for _, s := range w {
+		s.wipeLocked()
+	}
+}
+
+// newShared returns a wire with that mask and no value yet.
+func (e *Engine) newShared(mask auth.Vec) *Shared {
+	return &Shared{secret: e.hold(mask.Wipe), random: mask, owner: everyone}
+}
+
+// newValue returns a wire with that value.
+func (e *Engine) newValue(value auth.Vec) *Shared {
+	s := e.newShared(value)
+	s.masked = block.NewBits(value.N)
+	return s
+}
+
+// loadMask sets dst to the mask of s.
+func (e *Engine) loadMask(dst auth.Vec, s *Shared) {
+	if s.owner == everyone {
+		dst.Set(s.random)
+	} else {
+		e.key.Part(dst, s.random, s.owner)
+	}
+}
+
+// loadValue sets dst to the value of s.
+func (e *Engine) loadValue(dst auth.Vec, s *Shared) {
+	e.loadMask(dst, s)
+	e.key.AddPublic(dst, 0, s.masked)
+}
+
+// checkWires refuses wires that are not of this run, or erased.
+func (e *Engine) checkWires(wires Word) error {
+	for i, s := range wires {
+		if s == nil || !s.usable(e) {
+			return misuse("wire %d is erased, or not of this run", i)
+		}
+	}
+	return nil
+}
+
+// checkValues refuses those, and wires that have no value yet.
+func (e *Engine) checkValues(wires Word) error {
+	if err := e.checkWires(wires); err != nil {
+		return err
+	}
+	for i, s := range wires {
+		if s.masked == nil {
+			return misuse("wire %d has no value yet", i)
+		}
+	}
+	return nil
+}
+
+// Random returns width wires of uniform bits that no party knows.
+func (e *Engine) Random(ctx context.Context, width, lanes int) (Word, error) {
+	var word Word
+	err := e.do(func() error {
+		if width < 1 || lanes < 1 {
+			return misuse("%d random wires of %d lanes", width, lanes)
+		}
+		e.need(width*lanes, 0)
+		for range width {
+			s := e.newValue(e.key.NewVec(lanes))
+			word = append(word, s)
+			if err := e.source.Random(ctx, s.random); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return orNil(word, err)
+}
+
+// Gather returns a new wire whose lane i is lane picks[i] of the wires in from,
+// laid end to end. It sends nothing. The picks are public.
+func (e *Engine) Gather(picks []int, from ...*Shared) (*Shared, error) {
+	var out *Shared
+	err := e.do(func() error {
+		if err := e.checkValues(from); err != nil {
+			return err
+		}
+		if len(picks) == 0 {
+			return misuse("no lanes to gather")
+		}
+		total := 0
+		for _, s := range from {
+			total += s.Lanes()
+		}
+		all := e.key.NewVec(total)
+		defer all.Wipe()
+		at := 0
+		for _, s := range from {
+			value := e.key.NewVec(s.Lanes())
+			e.loadValue(value, s)
+			all.CopyLanes(at, value, 0, value.N)
+			value.Wipe()
+			at += value.N
+		}
+		out = e.newValue(e.key.NewVec(len(picks)))
+		for i, lane := range picks {
+			if lane < 0 || lane >= total {
+				return misuse("lane %d of %d", lane, total)
+			}
+			out.random.CopyLanes(i, all, lane, 1)
+		}
+		return nil
+	})
+	return orNil(out, err)
+}
+
+// orNil keeps a partial result from a caller that gets an error.
+func orNil[T any](result T, err error) (T, error) {
+	if err != nil {
+		var none T
+		return none, err
+	}
+	return result, nil
+}
