@@ -47,6 +47,7 @@ func (b *batch) run(ctx context.Context) (*round1, error) {
 	if err != nil || !complete {
 		return next, err
 	}
+	b.result.Batches++
 	if err := b.collectAnswers(ctx); err != nil {
 		return nil, err
 	}
@@ -75,7 +76,8 @@ func (b *batch) collectNonces(ctx context.Context) (next *round1, complete bool,
 	for range b.size {
 		b.attempts = append(b.attempts, &attempt{ỹ: make([]mldsa.NTTPoly, p.L)})
 	}
-	next, complete = &round1{set: b.set, commitments: make([]digest.Digest, len(b.set)), roundTrip: b.roundTrip}, true
+	next = &round1{set: b.set, commitments: make([]digest.Digest, len(b.set)), roundTrip: min(b.roundTrip, b.nonces.roundTrip)}
+	complete = true
 	for k, peer := range b.peers {
 		body, stale := replyBody(b.nonces.frames[k], kindStale, digest.Size)
 		if stale && !b.inherited {

@@ -52,6 +52,7 @@ type Result struct {
 	Signature []byte  // verified
 	Set       []int   // the signers that made it
 	Attempts  int     // attempts tried, the accepted one included
+	Batches   int     // the batches that they travelled in
 	Faults    []Fault // the signers left out, and why
 }
 
@@ -118,7 +119,7 @@ func (c *Coordinator) Sign(ctx context.Context, job Job) (Result, error) {
 type round1 struct {
 	set         []int
 	commitments []digest.Digest
-	roundTrip   time.Duration
+	roundTrip   time.Duration // the shortest round seen with this set
 
 	// inherited marks commitments from an earlier signature, which a signer
 	// may honestly have lost since.
@@ -150,11 +151,12 @@ func (c *Coordinator) keepAhead(r *round1) {
 
 // batchSize trades work for flights. About one attempt in five is accepted, so
 // a batch of 2 wastes a tenth of the work, and one of 16 fails once in 30.
-func batchSize(roundTrip time.Duration) int {
+func batchSize(roundTrip time.Duration, setSize int) int {
+	attempt := time.Duration(100+10*setSize) * time.Microsecond // roughly
 	switch {
-	case roundTrip < 2*time.Millisecond:
+	case roundTrip < 10*attempt:
 		return 2
-	case roundTrip < 10*time.Millisecond:
+	case roundTrip < 50*attempt:
 		return 8
 	default:
 		return 16

@@ -131,15 +131,19 @@ func (s *signing) ask(ctx context.Context, q *request) (replies, error) {
 	r, errs, times := replies{frames: make([][]byte, n)}, make([]error, n), make([]time.Duration, n)
 	round, cancel := context.WithTimeoutCause(ctx, s.job.Timeout, errTimeout)
 	defer cancel()
+	start := time.Now()
+	for k, p := range s.peers {
+		errs[k] = p.conn.Send(round, slices.Clone(frame))
+	}
+	// Each signer is awaited on its own, so that a slow one costs no other its time.
 	var wg sync.WaitGroup
 	for k, p := range s.peers {
-		wg.Go(func() {
-			start := time.Now()
-			if errs[k] = p.conn.Send(round, slices.Clone(frame)); errs[k] == nil {
+		if errs[k] == nil {
+			wg.Go(func() {
 				r.frames[k], errs[k] = p.conn.Recv(round)
-			}
-			times[k] = time.Since(start)
-		})
+				times[k] = time.Since(start)
+			})
+		}
 	}
 	wg.Wait()
 	if ctx.Err() != nil {
@@ -166,7 +170,7 @@ func (s *signing) signWithSet(ctx context.Context) error {
 		if s.result.Attempts >= maxAttempts {
 			return fmt.Errorf("%d attempts in a row were rejected, which chance cannot explain", s.result.Attempts)
 		}
-		b := &batch{signing: s, round1: r1, size: cmp.Or(s.job.Batch, batchSize(r1.roundTrip))}
+		b := &batch{signing: s, round1: r1, size: cmp.Or(s.job.Batch, batchSize(r1.roundTrip, len(r1.set)))}
 		r1, err = b.run(ctx)
 		if err != nil {
 			return err

@@ -1,0 +1,96 @@
+package bench
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/quorate/quorate/internal/coordinator"
+	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/link"
+)
+
+func init() {
+	register(benchmark{operation: OperationSign, profile: group.ProfileCoordinator, run: runCoordinator})
+}
+
+// runCoordinator charges a signature with everything: each signer's check of its
+// share, the nonce DKG, all attempts of every batch, and the final verification.
+func runCoordinator(ctx context.Context, c Case, m *meter) error {
+	lead, signers, err := coordinatorGroup(c)
+	if err != nil {
+		return err
+	}
+	meshes := m.network(c.Threshold + 1) // the coordinator is party 0
+	sign := func() (outcome, error) {
+		var job coordinator.Job
+		_, _ = rand.Read(job.Mu[:]) // never fails
+		var wg sync.WaitGroup
+		defer wg.Wait()
+		job.Dial = func(ctx context.Context, i int) (link.Conn, error) {
+			if i > c.Threshold {
+				return nil, errors.New("not connected")
+			}
+			near, far := borrow(meshes[0].Conns[i], meshes[i].Conns[0])
+			wg.Go(func() { _ = signers[i-1].Serve(ctx, far, job.Mu) }) // a failure shows in the result
+			return near, nil
+		}
+		result, err := lead.Sign(ctx, job)
+		if err == nil && result.Faults != nil {
+			err = fmt.Errorf("an honest signer failed: %w", result.Faults[0])
+		}
+		return outcome{attempts: result.Attempts, batches: result.Batches}, err
+	}
+	// The first signature leaves round 1 of the next done, as each later one does.
+	_, err = sign()
+	for err == nil && m.more() {
+		err = m.online(sign)
+	}
+	return err
+}
+
+func coordinatorGroup(c Case) (*coordinator.Coordinator, []*coordinator.Signer, error) {
+	if c.IrwinHall {
+		return coordinator.NewIrwinHallGroup(c.Params, c.Threshold, c.Signers)
+	}
+	dealt, err := c.deal()
+	if err != nil {
+		return nil, nil, err
+	}
+	signers := make([]*coordinator.Signer, c.Signers)
+	for k, share := range dealt.Shares() {
+		if signers[k], err = coordinator.NewSigner(dealt.Manifest, share); err != nil {
+			return nil, nil, err
+		}
+	}
+	lead, err := coordinator.New(dealt.Manifest)
+	return lead, signers, err
+}
+
+// A borrowed connection lends one end of a lasting one to a single signature.
+// Closing it ends the loan at both ends, at once and without a frame.
+type borrowed struct {
+	link.Conn
+
+	ended context.Context //nolint:containedctx // it is the connection's lifetime
+	end   context.CancelCauseFunc
+}
+
+func borrow(a, b link.Conn) (link.Conn, link.Conn) {
+	ended, end := context.WithCancelCause(context.Background())
+	return borrowed{a, ended, end}, borrowed{b, ended, end}
+}
+
+func (b borrowed) Recv(ctx context.Context) ([]byte, error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	defer context.AfterFunc(b.ended, func() { cancel(link.ErrClosed) })()
+	return b.Conn.Recv(ctx)
+}
+
+func (b borrowed) Close() error {
+	b.end(link.ErrClosed)
+	return nil
+}
