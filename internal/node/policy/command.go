@@ -25,7 +25,7 @@ var errSlowCommand = errors.New("it did not answer in time")
 func (r *Rules) consult(ctx context.Context, dir string, description []byte, read func(io.Writer) error) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	cmd := exec.CommandContext(ctx, r.Command[0], r.Command[1:]...) //nolint:gosec // the operator's own choice
+	cmd := exec.CommandContext(ctx, r.Command[0], r.Command[1:]...)
 	var output firstBytes
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = dir, &output, &output, time.Second
 	// Our own variables can hold a passphrase or a token.

@@ -34,6 +34,7 @@ type Engine struct {
 	policy   *Policy
 	loaded   fs.FileInfo // the file as it was before policy was read
 	limiters map[digest.Digest]*limiter
+	trusted  map[digest.Digest]string
 }
 
 type limiter struct {
@@ -43,7 +44,7 @@ type limiter struct {
 
 // Open reads the policy file at path.
 func Open(path string) (*Engine, error) {
-	e := &Engine{path: path, limiters: make(map[digest.Digest]*limiter)}
+	e := &Engine{path: path, limiters: make(map[digest.Digest]*limiter), trusted: make(map[digest.Digest]string)}
 	if err := e.refresh(); err != nil {
 		return nil, err
 	}
@@ -83,7 +84,28 @@ func (e *Engine) Client(fingerprint digest.Digest) (*Client, error) {
 		return nil, err
 	}
 	c, err := p.Client(fingerprint)
+	if c == nil {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		if name, ok := e.trusted[fingerprint]; ok {
+			return &Client{Name: name, Fingerprint: fingerprint, Rules: p.shared}, nil
+		}
+	}
 	return c, fault.Refused(err)
+}
+
+// Trust adds a client in memory only, bound by the rules of [sign]. It is for a
+// process that holds the party's home anyway, and it overrides no revocation.
+func (e *Engine) Trust(name string, fingerprint digest.Digest) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.trusted[fingerprint] = name
+}
+
+// Err reports a policy file that cannot be used, for health checks.
+func (e *Engine) Err() error {
+	_, err := e.Current()
+	return err
 }
 
 // Admit decides on r, whose signature the caller has verified. It returns the
@@ -120,7 +142,7 @@ func (e *Engine) checkLimits(c *Client, r *request.Request) error {
 		return ErrExternalMu
 	case c.Contexts != nil && !slices.Contains(c.Contexts, r.Context):
 		return fmt.Errorf("%w: %q", ErrContext, r.Context)
-	case uint64(r.Size) > c.MaxSize.bytes: //nolint:gosec // a negative size comes out too large
+	case uint64(r.Size) > c.MaxSize.bytes:
 		return fmt.Errorf("%w: %d bytes, over %d", ErrSize, r.Size, c.MaxSize.bytes)
 	case !e.takeToken(c):
 		return fmt.Errorf("%w of %s; try again later", ErrRate, c.Rate)
@@ -146,7 +168,7 @@ func (e *Engine) takeToken(c *Client) bool {
 
 // describeRequest returns the JSON that the policy's command sees.
 func describeRequest(c *Client, r *request.Request) []byte {
-	description, _ := json.Marshal(struct { //nolint:errchkjson // strings and numbers only
+	description, _ := json.Marshal(struct {
 		ID          string `json:"id"`
 		Client      string `json:"client"`
 		Fingerprint string `json:"fingerprint"`

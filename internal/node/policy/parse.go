@@ -126,9 +126,9 @@ func decode(dir string, text []byte) (*Policy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Policy{AutoRefresh: d.Ceremonies.AutoRefresh, byFingerprint: make(map[digest.Digest]*Client)}
+	p := &Policy{AutoRefresh: d.Ceremonies.AutoRefresh, shared: shared, byFingerprint: make(map[digest.Digest]*Client)}
 	for _, name := range slices.Sorted(maps.Keys(d.Clients)) {
-		if err := p.addClient(name, d.Clients[name], shared); err != nil {
+		if err := p.addClient(name, d.Clients[name]); err != nil {
 			return nil, err
 		}
 	}
@@ -138,7 +138,7 @@ func decode(dir string, text []byte) (*Policy, error) {
 	return p, err
 }
 
-func (p *Policy) addClient(name string, t clientTable, shared Rules) error {
+func (p *Policy) addClient(name string, t clientTable) error {
 	key := []string{"clients", name}
 	if err := CheckName(name); err != nil {
 		return &keyError{key, err.Error()}
@@ -149,7 +149,7 @@ func (p *Policy) addClient(name string, t clientTable, shared Rules) error {
 	if other := p.byFingerprint[*t.Fingerprint]; other != nil {
 		return &keyError{key, "clients " + other.Name + " and " + name + " have the same fingerprint"}
 	}
-	rules, err := t.over(shared, key...)
+	rules, err := t.over(p.shared, key...)
 	if err != nil {
 		return err
 	}

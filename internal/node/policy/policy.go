@@ -24,6 +24,7 @@ type Policy struct {
 	// Attestation is what the coordinator must prove. It is nil if nothing.
 	Attestation *attest.Requirement
 
+	shared        Rules // those of [sign]
 	byFingerprint map[digest.Digest]*Client
 }
 

@@ -228,6 +228,18 @@ func TestEditsTakeEffectAtOnce(t *testing.T) {
 	want(second, ErrRevoked)
 }
 
+func TestTrustedClientKeepsTheRules(t *testing.T) {
+	e, revoked := engine(t, `contexts = [""]`, "revoked = true")
+	local := identity(t)
+	e.Trust("local", local.Fingerprint())
+	e.Trust("again", revoked.Fingerprint())
+	for want, r := range map[error]*request.Request{nil: {Client: local}, ErrContext: {Client: local, Context: "x"}, ErrRevoked: {Client: revoked}} {
+		if err := admit(t, e, r, nil); !errors.Is(err, want) {
+			t.Errorf("got %v, want %v", err, want)
+		}
+	}
+}
+
 func TestRevokedWhileSending(t *testing.T) {
 	e, id := engine(t, "", "")
 	name, err := e.Admit(t.Context(), &request.Request{Client: id}, func(io.Writer) error {
