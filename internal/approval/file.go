@@ -1,0 +1,99 @@
+package approval
+
+import (
+	"encoding/pem"
+	"fmt"
+
+	"github.com/quorate/quorate/internal/digest"
+	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/request"
+	"github.com/quorate/quorate/internal/textfile"
+	"github.com/quorate/quorate/internal/wire"
+)
+
+// Limits on the files that reach a signer with no network, and come back.
+const (
+	// MaxMessage is the longest message that travels with its request. The
+	// signers of a longer one bring their own copies.
+	MaxMessage = 64 << 20
+	// MaxRequestFile and MaxDecisionFile leave room for base64 saved as UTF-16.
+	MaxRequestFile  = 3 * MaxMessage
+	MaxDecisionFile = 8 * MaxDecisionSize
+)
+
+const (
+	requestLabel       = "QUORATE REQUEST"
+	requestFileFormat  = "quorate-request-file"
+	decisionLabel      = "QUORATE DECISION"
+	decisionFileFormat = "quorate-decision-file"
+)
+
+// Papers are all that a signer needs to decide. Whoever carries them is not
+// trusted: nothing in them has been verified.
+type Papers struct {
+	Request *request.Request
+	Offers  [2][]byte
+	// Message is nil if the message does not travel with the request.
+	Message []byte
+}
+
+// Encode returns the papers as a PEM file.
+func (p *Papers) Encode() []byte {
+	w := new(wire.Writer).Header(requestFileFormat, version).
+		Bytes(p.Request.Marshal()).Bytes(p.Offers[0]).Bytes(p.Offers[1]).Bool(p.Message != nil)
+	if p.Message != nil {
+		w.Bytes(p.Message)
+	}
+	return pem.EncodeToMemory(&pem.Block{Type: requestLabel, Bytes: w.Finish()})
+}
+
+// DecodePapers reads what Encode wrote, however an editor or a mail program has
+// saved it.
+func DecodePapers(file []byte) (*Papers, error) {
+	block, err := textfile.Block(file, requestLabel)
+	if err != nil {
+		return nil, fault.Input(err)
+	}
+	r, p := wire.NewReader(block), new(Papers)
+	r.Header(requestFileFormat, version)
+	signed := r.Bytes(request.MaxSize)
+	p.Offers = [2][]byte{r.Bytes(MaxOfferSize), r.Bytes(MaxOfferSize)}
+	if r.Bool() {
+		p.Message = append([]byte{}, r.Bytes(MaxMessage)...)
+	}
+	if err := r.Finish(); err != nil {
+		return nil, fault.Input(fmt.Errorf("this is not a whole request file (%w); export the request again", err))
+	}
+	if p.Request, err = request.Parse(signed); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// An Envelope is a decision and the request that it is to be delivered to.
+type Envelope struct {
+	Request  digest.Digest
+	Decision []byte
+}
+
+// Encode returns the envelope as a PEM file.
+func (e *Envelope) Encode() []byte {
+	w := new(wire.Writer).Header(decisionFileFormat, version).Fixed(e.Request[:]).Bytes(e.Decision)
+	return pem.EncodeToMemory(&pem.Block{Type: decisionLabel, Bytes: w.Finish()})
+}
+
+// DecodeEnvelope reads what Encode wrote, however it has been saved.
+func DecodeEnvelope(file []byte) (*Envelope, error) {
+	block, err := textfile.Block(file, decisionLabel)
+	if err != nil {
+		return nil, fault.Input(err)
+	}
+	r, e := wire.NewReader(block), new(Envelope)
+	r.Header(decisionFileFormat, version)
+	r.Fixed(e.Request[:])
+	e.Decision = r.Bytes(MaxDecisionSize)
+	if err := r.Finish(); err != nil {
+		return nil, fault.Input(fmt.Errorf("this is not a whole approval or denial (%w); copy the file again", err))
+	}
+	return e, nil
+}
