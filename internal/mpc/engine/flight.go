@@ -105,8 +105,15 @@ func (e *Engine) idle(ctx context.Context) error {
 	return err
 }
 
-// broadcast returns every party's message. The next flight compares them.
+// broadcast is an exchange whose messages the next flight compares.
 func (e *Engine) broadcast(ctx context.Context, s step, message []byte) ([][]byte, error) {
+	messages, err := e.exchange(ctx, s, message)
+	e.record(messages)
+	return messages, err
+}
+
+// exchange returns every party's message, this party's included.
+func (e *Engine) exchange(ctx context.Context, s step, message []byte) ([][]byte, error) {
 	bodies, err := e.sendSame(ctx, s, message)
 	if err != nil {
 		return nil, err
@@ -116,7 +123,6 @@ func (e *Engine) broadcast(ctx context.Context, s step, message []byte) ([][]byt
 		messages[i] = body
 	}
 	messages[e.Self()] = message
-	e.record(messages)
 	return messages, nil
 }
 

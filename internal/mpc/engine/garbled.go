@@ -76,40 +76,68 @@ func (e *Engine) runGarbled(ctx context.Context, plans []*Plan) error {
 			return err
 		}
 	}
-	r := garbledRun{Engine: e, plans: plans}
-	for _, p := range plans {
-		r.tweaks = append(r.tweaks, e.nextTweak())
-		r.labelsSize += p.garbled.LabelsSize()
-		r.reportSize += block.Size
-		for g := range p.prepared.All {
-			r.reportSize += bitsSize(g.C.N)
-		}
-	}
+	r := e.newGarbledRun(plans)
 	if e.Self() == e.evaluator() {
 		return r.evaluate(ctx)
 	}
-	return r.answer(ctx)
+	if err := r.sendLabels(ctx); err != nil {
+		return err
+	}
+	tags, err := r.readReport(ctx)
+	if err != nil {
+		return err
+	}
+	if err := parallel(len(plans), func(i int) error {
+		if !plans[i].garbler.LabelTag().Equal(tags[i]) {
+			return e.joint(CheckLabels) // another garbler's rows can spoil these labels
+		}
+		return nil
+	}); err != nil {
+		return err
+	}
+	return r.sendShares(ctx)
 }
 
 type garbledRun struct {
 	*Engine
 	plans  []*Plan
 	tweaks []gates.Tweak // by plan, for the shares' MACs
-	// labelsSize is the length of a body in flight 1. In flights 2 and 3 it is
-	// reportSize: for each plan, one bit for each AND gate and a tag.
+	// The lengths of a body in flight 1, and in flights 2 and 3.
 	labelsSize, reportSize int
 }
 
-// answer is a garbler's side.
-func (r garbledRun) answer(ctx context.Context) error {
+func (e *Engine) newGarbledRun(plans []*Plan) garbledRun {
+	r := garbledRun{Engine: e, plans: plans}
+	for _, p := range plans {
+		r.tweaks = append(r.tweaks, e.nextTweak())
+		r.labelsSize += p.garbled.LabelsSize()
+		r.reportSize += p.reportSize()
+	}
+	return r
+}
+
+// reportSize returns the length of one bit for each AND gate, and a tag.
+func (p *Plan) reportSize() int {
+	size := block.Size
+	for g := range p.prepared.All {
+		size += bitsSize(g.C.N)
+	}
+	return size
+}
+
+// sendLabels is a garbler's side of flight 1.
+func (r garbledRun) sendLabels(ctx context.Context) error {
 	frame := r.newFrame(r.labelsSize)
 	for _, p := range r.plans {
 		frame = p.garbler.AppendLabels(frame, p.inputs)
 	}
-	if _, err := r.toEvaluator(ctx, stepLabels, frame, nil); err != nil {
-		return err
-	}
+	_, err := r.toEvaluator(ctx, stepLabels, frame, nil)
+	return err
+}
 
+// readReport is a garbler's side of flight 2. It sets every gate's Out, not yet
+// checked, and returns each plan's label tag.
+func (r garbledRun) readReport(ctx context.Context) ([]block.Block, error) {
 	bodies, err := r.flight(ctx, stepMasked, func(int) []byte { return nil }, func(from int) int {
 		if from == r.evaluator() {
 			return r.reportSize
@@ -117,26 +145,25 @@ func (r garbledRun) answer(ctx context.Context) error {
 		return 0
 	})
 	if err != nil {
-		return err
+		return nil, err
 	}
 	report, tags := &bodies[r.evaluator()], make([]block.Block, len(r.plans))
 	for i, p := range r.plans {
 		for g := range p.prepared.All {
 			if g.Out, err = report.bits(g.C.N, r.evaluator()); err != nil {
-				return err
+				return nil, err
 			}
 		}
 		tags[i] = report.block()
 	}
+	return tags, nil
+}
 
+// sendShares is a garbler's side of flight 3.
+func (r garbledRun) sendShares(ctx context.Context) error {
 	answers := make([][]byte, len(r.plans))
-	if err := parallel(len(r.plans), func(i int) error {
-		p := r.plans[i]
-		if !p.garbler.LabelTag().Equal(tags[i]) {
-			// Another garbler's rows can spoil this one's labels.
-			return r.joint(CheckLabels)
-		}
-		tag := r.tweaks[i].Tag(r.Self(), r.evaluator())
+	each(len(r.plans), func(i int) {
+		p, tag := r.plans[i], r.tweaks[i].Tag(r.Self(), r.evaluator())
 		for layer := range p.prepared.Layers {
 			for _, g := range p.pass.Enter(layer) {
 				answers[i] = append(answers[i], g.Share().Bytes()...)
@@ -145,11 +172,8 @@ func (r garbledRun) answer(ctx context.Context) error {
 			}
 		}
 		answers[i] = tag.Sum.Append(answers[i])
-		return nil
-	}); err != nil {
-		return err
-	}
-	_, err = r.toEvaluator(ctx, stepGarblerShares, slices.Concat(answers...), nil)
+	})
+	_, err := r.toEvaluator(ctx, stepGarblerShares, slices.Concat(answers...), nil)
 	return err
 }
 
@@ -183,11 +207,7 @@ func (r garbledRun) evaluate(ctx context.Context) error {
 	}
 	answers := make([][][]byte, len(r.plans))
 	for i, p := range r.plans {
-		size := block.Size
-		for g := range p.prepared.All {
-			size += bitsSize(g.C.N)
-		}
-		answers[i] = readEach(bodies, fixed(size))
+		answers[i] = readEach(bodies, fixed(p.reportSize()))
 	}
 	return parallel(len(r.plans), func(i int) error { return r.checkAnswers(r.plans[i], r.tweaks[i], answers[i]) })
 }

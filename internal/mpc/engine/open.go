@@ -17,7 +17,7 @@ type OpeningKind uint8
 const (
 	// OpenedOutput is a result of [Engine.Open].
 	OpenedOutput OpeningKind = iota + 1
-	// OpenedMessage is one party's message in [Engine.Publish].
+	// OpenedMessage is one party's message in [Engine.Publish] or [Engine.Exchange].
 	OpenedMessage
 	// OpenedInput is a private input, under its owner's one-time mask.
 	OpenedInput
@@ -75,12 +75,25 @@ func (e *Engine) Settle(ctx context.Context) error {
 // length. It returns them by party. The next flight checks that all parties got
 // the same.
 func (e *Engine) Publish(ctx context.Context, label string, message []byte) ([][]byte, error) {
+	return e.publish(ctx, label, message, e.broadcast)
+}
+
+// Exchange is Publish without the comparison, which saves the next output a
+// flight. A cheater can send each party a different message, so it suits only
+// messages that each party checks by itself.
+func (e *Engine) Exchange(ctx context.Context, label string, message []byte) ([][]byte, error) {
+	return e.publish(ctx, label, message, e.exchange)
+}
+
+func (e *Engine) publish(ctx context.Context, label string, message []byte,
+	send func(context.Context, step, []byte) ([][]byte, error),
+) ([][]byte, error) {
 	var messages [][]byte
 	err := e.do(func() (err error) {
 		if err := e.settle(ctx); err != nil {
 			return err
 		}
-		messages, err = e.broadcast(ctx, stepPublish, message)
+		messages, err = send(ctx, stepPublish, message)
 		for party, m := range messages {
 			e.observe(OpenedMessage, label, party, 8*len(m), m)
 		}

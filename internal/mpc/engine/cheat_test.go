@@ -1,0 +1,465 @@
+package engine
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/quorate/quorate/internal/link"
+	"github.com/quorate/quorate/internal/link/linktest"
+	"github.com/quorate/quorate/internal/mpc/abort"
+	"github.com/quorate/quorate/internal/mpc/auth"
+	"github.com/quorate/quorate/internal/mpc/block"
+	"github.com/quorate/quorate/internal/mpc/proof"
+)
+
+// A cheat is one party's deviation in a tour, and what the victim must report.
+type cheat struct {
+	name            string
+	parties         int
+	evaluation      Evaluation
+	cheater, victim int
+	// frame changes what the cheater sends the victim. It gets the earlier steps.
+	frame func(earlier []step, frame []byte)
+	state func(*tour) // sets the cheater's hooks
+	check abort.Check
+	// anonymous is set if the victim cannot know who cheated.
+	anonymous bool
+	// outputs is how many flights with outputs the victim has rightly sent.
+	outputs int
+}
+
+// flip flips bit 0 of one byte in a frame of that step, after skipping some. A
+// negative position counts from the trailer.
+func flip(s step, skip, position int) func([]step, []byte) {
+	return func(earlier []step, frame []byte) {
+		if stepOf(frame) == s && count(earlier, s) == skip {
+			flipAt(frame, position)
+		}
+	}
+}
+
+// flipOnline is flip for the proof's message of one online step.
+func flipOnline(proofStep, position int) func([]step, []byte) {
+	return func(earlier []step, frame []byte) {
+		if i := slices.Index(earlier, stepAssign); i >= 0 && len(earlier)-i-1 == proofStep-proofCommit {
+			flipAt(frame, position-proofMessageSize[proofStep])
+		}
+	}
+}
+
+func flipAt(frame []byte, position int) {
+	if position < 0 {
+		position += len(frame) - trailerSize
+	}
+	frame[position] ^= 1
+}
+
+func count(steps []step, s step) int {
+	return len(steps) - len(slices.DeleteFunc(slices.Clone(steps), func(other step) bool { return other == s }))
+}
+
+// spoilTable flips bit 0 of every row, so that evaluation meets a spoilt one.
+func spoilTable(_ []step, frame []byte) {
+	if stepOf(frame) == stepTable {
+		for i := 0; i < len(frame)-trailerSize-1024; i += block.Size {
+			frame[i] ^= 1
+		}
+	}
+}
+
+// answerRegardless is a garbler that goes on whatever the evaluator reports.
+func answerRegardless(t *tour) {
+	t.run = func(ctx context.Context, t *tour) error {
+		if err := t.startPlan(t.plan); err != nil {
+			return err
+		}
+		r := t.newGarbledRun([]*Plan{t.plan})
+		if err := r.sendLabels(ctx); err != nil {
+			return err
+		}
+		if _, err := r.readReport(ctx); err != nil {
+			return err
+		}
+		return r.sendShares(ctx)
+	}
+}
+
+func cheats() []cheat {
+	var all []cheat
+	for _, n := range []int{2, 3} {
+		last, tag := n-1, -block.Size
+		for _, c := range []cheat{
+			{name: "another agreed value", frame: flip(stepAgree, 1, 0), check: CheckAgreement},
+			{name: "other settings", frame: flip(stepAgree, 0, 0), check: CheckAgreement},
+			{name: "false share of a triple opening", frame: flip(stepTriples, 0, 0), check: CheckGateMAC},
+			{name: "false MAC on a triple opening", frame: flip(stepTriples, 1, tag), check: CheckGateMAC},
+			{name: "false share of a planned mask", frame: flip(stepTriples, 6, 0), check: CheckGateMAC},
+			{name: "false share of a planned gate", frame: flip(stepShares, 1, 0), check: CheckGateMAC},
+			{name: "false MAC on planned gates", frame: flip(stepShareTags, 0, 0), check: CheckGateMAC},
+			{name: "false share of a private output", frame: flip(stepAssign, 1, 0), check: CheckPrivateMAC, outputs: 1},
+			{name: "false MAC on a private output", frame: flip(stepAssign, 1, tag), check: CheckPrivateMAC, outputs: 1},
+			{name: "false share of an output mask", frame: flip(stepOpen, 0, 0), check: CheckOutputMAC, outputs: 2},
+			{name: "false MAC on an output mask", frame: flip(stepOpen, 0, tag), check: CheckOutputMAC, outputs: 2},
+			{name: "false share of a garbled output's mask", evaluation: Garbled, frame: flip(stepOpen, 0, 0), check: CheckOutputMAC, outputs: 2},
+			{name: "padding that is not zero", frame: flip(stepAssign, 0, 15), check: abort.Malformed},
+			{name: "a frame of another step", frame: func(_ []step, f []byte) { f[len(f)-1]++ }, check: abort.Malformed},
+
+			{name: "inconsistent columns", check: proof.CheckColumns, frame: func(_ []step, f []byte) {
+				for j := 0; j < 64 && stepOf(f) == stepColumns; j++ {
+					f[j*len(block.Column{})*block.Size+20] ^= 1
+				}
+			}},
+			{name: "false hash of a column", frame: flip(stepResponse, 0, 40), check: proof.CheckColumns},
+			{name: "false MAC on the hash", frame: flip(stepResponse, 0, 16), check: proof.CheckTie},
+			{name: "extension on other bits", check: proof.CheckTie, state: func(t *tour) {
+				t.beforePrepare = func(t *tour) error {
+					t.inputs[t.Self()].wires[2].random.Bits[0] ^= 1
+					return nil
+				}
+			}},
+			{name: "wrong d_k", frame: flip(stepDifferences, 0, 400), check: proof.CheckDifferences},
+			{name: "d_k out of range", frame: flip(stepDifferences, 0, 3), check: abort.Malformed},
+			{name: "wrong Δ'", frame: flipOnline(proofReveal, 5), check: proof.CheckKey},
+			{name: "wrong MAC on Δ'", frame: flipOnline(proofReveal, 16), check: proof.CheckKey},
+			{name: "wrong α", frame: flipOnline(proofReveal, 36), check: proof.CheckDifferences},
+			{name: "α out of range", frame: flipOnline(proofReveal, 35), check: abort.Malformed},
+			{name: "wrong commitment", frame: flipOnline(proofCommit, 0), check: proof.CheckRelation},
+			{name: "wrong salt", frame: flipOnline(proofSalt, 0), check: proof.CheckRelation},
+			{name: "false relation", check: proof.CheckRelation, state: func(t *tour) {
+				t.beforeAssign = func(t *tour) error {
+					t.numbers[7] ^= 1
+					return nil
+				}
+			}},
+		} {
+			c.parties, c.cheater, c.victim = n, 1, 0
+			all = append(all, c)
+		}
+		all = append(all, []cheat{
+			{name: "false masked value", cheater: last, frame: flip(stepMasked, 0, 0), check: CheckLabels, anonymous: n > 2},
+			{name: "false label tag", cheater: last, frame: flip(stepMasked, 0, -block.Size-proofMessageSize[proofCommit+n-1]), check: CheckLabels, anonymous: n > 2},
+			{name: "false share from a garbler", victim: last, frame: flip(stepGarblerShares, 0, 0), check: CheckGateMAC},
+		}...)
+		for i := len(all) - 3; i < len(all); i++ {
+			all[i].parties, all[i].evaluation = n, Garbled
+		}
+	}
+	return append(all, []cheat{
+		{name: "wrong f", parties: 2, cheater: 1, frame: flip(stepAssign, 0, 0), check: proof.CheckRelation, evaluation: Garbled,
+			state: func(t *tour) { t.run = func(ctx context.Context, t *tour) error { return t.runWithF(ctx) } }},
+		{name: "split f", parties: 3, cheater: 1, frame: flip(stepAssign, 0, 0), check: CheckBroadcast, anonymous: true},
+		{name: "split f before labels", parties: 3, evaluation: Garbled, cheater: 2, frame: flip(stepAssign, 0, 0), check: CheckBroadcast, anonymous: true},
+		{name: "split message", parties: 3, cheater: 1, frame: flip(stepPublish, 0, 0), check: CheckBroadcast, anonymous: true, outputs: 3},
+		{name: "split round trip", parties: 3, cheater: 1, frame: flip(stepGreet, 0, 0), check: CheckBroadcast, anonymous: true},
+		{name: "bad garbled rows", parties: 2, evaluation: Garbled, victim: 1, frame: spoilTable, state: answerRegardless, check: CheckGarbling},
+		{name: "bad decoding bit", parties: 2, evaluation: Garbled, victim: 1, frame: flip(stepTable, 0, -16), state: answerRegardless, check: CheckGarbling},
+		{name: "bad input labels", parties: 2, evaluation: Garbled, victim: 1, state: answerRegardless, check: CheckGarbling,
+			frame: func(_ []step, f []byte) {
+				for i := 0; i < tourLanes && stepOf(f) == stepLabels; i++ {
+					f[i*block.Size] ^= 2
+				}
+			}},
+	}...)
+}
+
+// runWithF lets the cheater of "wrong f" evaluate on the f that its peer saw.
+func (t *tour) runWithF(ctx context.Context) error {
+	t.inputs[t.Self()].wires[0].masked[0] ^= 1
+	return t.Run(ctx, t.plan)
+}
+
+// play runs the tour with the cheat, and returns the victim's tour, its error
+// and the steps that it sent.
+func (c cheat) play(t *testing.T) (*tour, []step, error) {
+	meshes := link.Meshes(c.parties)
+	var earlier, sent []step
+	meshes[c.cheater] = linktest.Tamper(meshes[c.cheater], func(to, _ int, frame []byte) ([]byte, bool) {
+		if s := stepOf(frame); to == c.victim && c.frame != nil {
+			c.frame(earlier, frame)
+			earlier = append(earlier, s)
+		}
+		return frame, true
+	})
+	meshes[c.victim] = linktest.Tamper(meshes[c.victim], func(to, _ int, frame []byte) ([]byte, bool) {
+		if to == c.cheater {
+			sent = append(sent, stepOf(frame))
+		}
+		return frame, true
+	})
+	tours := make([]tour, c.parties)
+	errs := runParties(t, lingering(meshes, c.victim), Config{Evaluation: max(c.evaluation, Layered)}, func(ctx context.Context, e *Engine) error {
+		tour := &tours[e.Self()]
+		tour.Engine = e
+		if e.Self() == c.cheater && c.state != nil {
+			c.state(tour)
+		}
+		return tour.whole(ctx)
+	})
+	for party, err := range errs {
+		if party != c.cheater && errors.Is(err, errWrongResult) {
+			t.Errorf("party %d accepted a wrong result", party)
+		}
+	}
+	return &tours[c.victim], sent, errs[c.victim]
+}
+
+// lingering lets the victim send to parties that have hung up. Otherwise it
+// could meet a closed connection before the frame that fails its check.
+func lingering(meshes []link.Mesh, victim int) []link.Mesh {
+	for _, peer := range meshes[victim].Peers() {
+		meshes[victim].Conns[peer] = patient{meshes[victim].Conns[peer]}
+	}
+	return meshes
+}
+
+type patient struct{ link.Conn }
+
+func (p patient) Send(ctx context.Context, frame []byte) error {
+	if err := p.Conn.Send(ctx, frame); !errors.Is(err, link.ErrClosed) {
+		return err
+	}
+	return nil
+}
+
+func TestCheats(t *testing.T) {
+	for _, c := range cheats() {
+		t.Run(fmt.Sprintf("%s/%d", c.name, c.parties), func(t *testing.T) {
+			victim, sent, err := c.play(t)
+			peer := c.cheater
+			if c.anonymous {
+				peer = abort.Unknown
+			}
+			wantAbort(t, err, c.check, peer)
+			// The first Assign has inputs only.
+			if outputs := max(count(sent, stepAssign)-1, 0) + count(sent, stepOpen) + count(sent, stepPublish); outputs != c.outputs {
+				t.Errorf("the victim sent %d outputs, want %d", outputs, c.outputs)
+			}
+			if c.check == CheckBroadcast && slices.Contains(sent, stepLabels) || c.check == CheckLabels && slices.Contains(sent, stepGarblerShares) {
+				t.Errorf("the victim went on: %v", sent)
+			}
+			if victim.Engine != nil && !errors.Is(victim.Settle(t.Context()), ErrRetired) {
+				t.Error("the run goes on")
+			}
+		})
+	}
+}
+
+// With three parties, one garbler's rows for another spoil that one's labels.
+func TestBadRowsStopTheOtherGarbler(t *testing.T) {
+	meshes := link.Meshes(3)
+	meshes[0] = linktest.Tamper(meshes[0], func(to, _ int, frame []byte) ([]byte, bool) {
+		if to == 2 && stepOf(frame) == stepTable {
+			frame[2*tourLanes*block.Size] ^= 2 // the first row for garbler 1
+		}
+		return frame, true
+	})
+	errs := runParties(t, lingering(meshes, 1), Config{Evaluation: Garbled}, takeTour)
+	wantAbort(t, errs[1], CheckLabels, abort.Unknown)
+	if errs[2] == nil {
+		t.Error("the evaluator finished")
+	}
+}
+
+// A circuit can be over before the proof is. The output must wait.
+func TestOutputsWaitForProofs(t *testing.T) {
+	for name, output := range map[string]func(context.Context, *tour) error{
+		"Open":     func(ctx context.Context, t *tour) error { return errOf(t.Open(ctx, "", t.random...)) },
+		"Output":   func(ctx context.Context, t *tour) error { return t.Assign(ctx, Output(t.copies[1], t.random)) },
+		"Publish":  func(ctx context.Context, t *tour) error { return errOf(t.Publish(ctx, "", []byte{1})) },
+		"Exchange": func(ctx context.Context, t *tour) error { return errOf(t.Exchange(ctx, "", []byte{1})) },
+	} {
+		meshes := link.Meshes(2)
+		var sent []step
+		meshes[0] = linktest.Tamper(meshes[0], func(_, _ int, frame []byte) ([]byte, bool) {
+			sent = append(sent, stepOf(frame))
+			return frame, true
+		})
+		errs := runParties(t, meshes, Config{}, func(ctx context.Context, e *Engine) error {
+			tour := &tour{Engine: e, run: output}
+			if err := tour.prepare(ctx); err != nil {
+				return err
+			}
+			tour.numbers[0] ^= uint32(e.Self())
+			return tour.compute(ctx)
+		})
+		wantAbort(t, errs[0], proof.CheckRelation, 1)
+		if !slices.Equal(sent[len(sent)-4:], []step{stepAssign, stepIdle, stepIdle, stepIdle}) {
+			t.Errorf("%s: the victim sent %v", name, sent)
+		}
+	}
+}
+
+// alter runs a tour in which one frame from the cheater is replaced. Every
+// honest party must fail or get the right result, and none may wait for ever.
+// It reports whether the tour had that frame.
+func alter(t *testing.T, n int, evaluation Evaluation, cheater, seq int, replace func([]byte) []byte) bool {
+	var reached atomic.Bool
+	meshes := link.Meshes(n)
+	meshes[cheater] = linktest.Tamper(meshes[cheater], func(to, s int, frame []byte) ([]byte, bool) {
+		if to == (cheater+n-1)%n && s == seq {
+			reached.Store(true)
+			return replace(frame), true
+		}
+		return frame, true
+	})
+	for party, err := range runParties(t, meshes, Config{Evaluation: evaluation}, takeTour) {
+		if _, failed := abort.As(err); party != cheater && err != nil && !failed && !errors.Is(err, link.ErrClosed) {
+			t.Errorf("%d parties, frame %d of party %d: party %d got %v", n, seq, cheater, party, err)
+		}
+	}
+	return reached.Load()
+}
+
+func TestAlterEveryFrame(t *testing.T) {
+	changes := []func([]byte) []byte{
+		func(f []byte) []byte { f[0] ^= 1; return f },
+		func(f []byte) []byte { f[len(f)/2] ^= 0x80; return f },
+		func(f []byte) []byte { f[max(len(f)-trailerSize-1, 0)] ^= 1; return f },
+		func(f []byte) []byte { return f[1:] },
+		func(f []byte) []byte { return append([]byte{0}, f...) },
+		func([]byte) []byte { return nil },
+	}
+	for _, evaluation := range evaluations {
+		for n := 2; n <= 3; n++ {
+			for cheater := range n {
+				seq := 0
+				for more := true; more; seq++ {
+					for _, change := range changes {
+						more = alter(t, n, evaluation, cheater, seq, change)
+					}
+				}
+				if seq < 25 {
+					t.Errorf("only %d frames", seq)
+				}
+			}
+		}
+	}
+}
+
+// FuzzFrame adds a pattern to part of one frame, and may change its length.
+func FuzzFrame(f *testing.F) {
+	for seq := range uint8(32) {
+		f.Add(seq, seq, uint16(seq)*9, int8(0), []byte{seq, 1})
+	}
+	f.Add(uint8(0), uint8(7), uint16(0), int8(-40), []byte(nil))
+	f.Fuzz(func(t *testing.T, shape, seq uint8, at uint16, grow int8, pattern []byte) {
+		n := 2 + int(shape&1)
+		alter(t, n, Layered+Evaluation(shape>>1&1), int(shape>>2)%n, int(seq), func(frame []byte) []byte {
+			for i, b := range pattern {
+				frame[(int(at)+i)%len(frame)] ^= b
+			}
+			return append(make([]byte, max(grow, 0)), frame[min(max(-int(grow), 0), len(frame)):]...)
+		})
+	})
+}
+
+// A peer that hangs up, or stalls, in any flight ends the run. That is not
+// reported as cheating.
+func TestTimeoutRetiresTheRun(t *testing.T) {
+	for _, evaluation := range evaluations {
+		for seq, more := 0, true; more; seq++ {
+			synctest.Test(t, func(t *testing.T) {
+				meshes := link.Meshes(2)
+				meshes[1] = linktest.Tamper(meshes[1], linktest.Stall(0, seq))
+				var victim *Engine
+				err := runParties(t, meshes, Config{Evaluation: evaluation}, func(ctx context.Context, e *Engine) error {
+					if e.Self() == 0 {
+						victim = e
+					}
+					return takeTour(ctx, e)
+				})[0]
+				if more = err != nil; !more {
+					return
+				}
+				_, cheated := abort.As(err)
+				if silent, ok := errors.AsType[*link.PeerError](err); !ok || silent.Peer != 1 || cheated {
+					t.Errorf("frame %d: got %v", seq, err)
+				}
+				if victim != nil && !errors.Is(victim.Settle(t.Context()), ErrRetired) {
+					t.Errorf("frame %d: the run goes on", seq)
+				}
+			})
+			if !more && seq < 25 {
+				t.Errorf("a stall at frame %d went unnoticed", seq)
+			}
+		}
+	}
+}
+
+// While one MAC check is stalled, nothing else may use its key.
+func TestStalledCheckHoldsBackOtherCalls(t *testing.T) {
+	stalled, release := make(chan struct{}), make(chan struct{})
+	meshes := link.Meshes(2)
+	var opens atomic.Int32
+	meshes[0] = linktest.Tamper(meshes[0], func(_, _ int, frame []byte) ([]byte, bool) {
+		if stepOf(frame) == stepOpen && opens.Add(1) == 1 {
+			close(stalled)
+		}
+		return frame, true
+	})
+	meshes[1] = linktest.Tamper(meshes[1], func(_, _ int, frame []byte) ([]byte, bool) {
+		if stepOf(frame) == stepOpen {
+			<-release
+			frame[0] ^= 1
+		}
+		return frame, true
+	})
+	second := make(chan error, 1)
+	errs := runParties(t, meshes, Config{}, func(ctx context.Context, e *Engine) error {
+		word, err := e.Random(ctx, 2, 64)
+		if err != nil {
+			return err
+		}
+		if e.Self() == 0 {
+			go func() {
+				<-stalled
+				time.AfterFunc(20*time.Millisecond, func() { close(release) })
+				second <- errOf(e.Open(ctx, "second", word[1]))
+			}()
+		}
+		return errOf(e.Open(ctx, "first", word[0]))
+	})
+	wantAbort(t, errs[0], CheckOutputMAC, 1)
+	if err := <-second; !errors.Is(err, ErrRetired) || opens.Load() != 1 {
+		t.Errorf("the second call got %v, and %d openings were sent", err, opens.Load())
+	}
+}
+
+func TestRetiringErasesEverything(t *testing.T) {
+	for name, evaluation := range evaluations {
+		mustPass(t, runParties(t, link.Meshes(3), Config{Evaluation: evaluation}, func(ctx context.Context, e *Engine) error {
+			tour := &tour{Engine: e}
+			if err := tour.prepare(ctx); err != nil {
+				return err
+			}
+			vecs := []auth.Vec{tour.random[0].random, tour.double[1].random, tour.inputs[0].wires[0].random, tour.plan.outputs[0].random}
+			for g := range tour.plan.prepared.All {
+				vecs = append(vecs, g.A, g.B, g.C)
+			}
+			erased := func(v auth.Vec) bool {
+				memory := slices.Concat(v.Bits.Bytes(), block.Bytes(slices.Concat(v.MAC...)), block.Bytes(slices.Concat(v.Key...)))
+				return bytes.Count(memory, []byte{0}) == len(memory)
+			}
+			if slices.ContainsFunc(vecs, erased) {
+				t.Errorf("%s: a vector is empty before the end", name)
+			}
+			e.Close()
+			for i, v := range vecs {
+				if !erased(v) {
+					t.Errorf("%s: vector %d survives", name, i)
+				}
+			}
+			if e.key.Δ != (block.Block{}) || tour.proof.pairs != nil || e.source.Random(ctx, vecs[0]) == nil {
+				t.Errorf("%s: the key, the proof or the source survives", name)
+			}
+			return nil
+		}))
+	}
+}
