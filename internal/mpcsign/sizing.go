@@ -1,0 +1,145 @@
+package mpcsign
+
+import (
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/quorate/quorate/internal/mldsa"
+	"github.com/quorate/quorate/internal/mpc/auth"
+	"github.com/quorate/quorate/internal/mpc/engine"
+	"github.com/quorate/quorate/internal/mpcsign/gadget"
+)
+
+const (
+	// DefaultMemory is the budget of a run whose Config gives none.
+	DefaultMemory = 2 << 30
+	// MaxAttempts is the most attempts, or Loads, that a pool holds.
+	MaxAttempts = 1 << 16
+
+	// maxWidth is the most attempts that are answered side by side.
+	maxWidth = 16
+	// cheapTriples is the size from which a batch of triples has its least cost.
+	cheapTriples = 280_000
+)
+
+// A need is an amount of preprocessing.
+type need struct{ bits, triples int }
+
+func (n need) plus(count int, m need) need {
+	return need{n.bits + count*m.bits, n.triples + count*m.triples}
+}
+
+func (c *circuits) loadNeed() need {
+	ands := c.load.Ands()
+	return need{bits: (gadget.Width+c.σBits)*c.keyLanes + engine.ProofBits(c.parties) + ands, triples: ands}
+}
+
+func (c *circuits) attemptNeed() need {
+	g := c.gates()
+	private := (gadget.Width + c.uBits + c.σBits) * c.keyLanes
+	return need{bits: c.ZBits()*c.yLanes + private + 2*engine.ProofBits(c.parties) + g.Respond, triples: g.Prepare + g.Respond}
+}
+
+// leastBatch is the fewest attempts that are worth preparing at once.
+func (c *circuits) leastBatch() int { return cheapTriples/c.attemptNeed().triples + 1 }
+
+// loadBytes and attemptBytes are what one entry of a pool takes.
+func (c *circuits) loadBytes() int64 {
+	return engine.PlanBytes(c.parties, c.load) + engine.GarbledBytes(c.parties, c.load) +
+		auth.VecBytes(c.parties, (gadget.Width+c.σBits)*c.keyLanes) + engine.ProofBytes(c.parties, gadget.Width*c.keyLanes)
+}
+
+func (c *circuits) attemptBytes() int64 {
+	private := (c.uBits + c.σBits) * c.keyLanes
+	return engine.PlanBytes(c.parties, c.respond) + engine.GarbledBytes(c.parties, c.respond) +
+		auth.VecBytes(c.parties, private+c.W1Bits()*c.wLanes) + engine.ProofBytes(c.parties, private)
+}
+
+// workingBytes is what it takes, for a while, to make a Load or a batch of attempts.
+func (c *circuits) workingBytes(batch int) int64 {
+	// A triple has three bits, and is made from three leaky ones.
+	const bitsPerTriple = 3 * (1 + 3)
+	n := need{}.plus(batch, c.attemptNeed())
+	lanes := n.bits + bitsPerTriple*max(n.triples, c.load.Ands())
+	return auth.VecBytes(c.parties, lanes) + c.loadBytes() + int64(batch)*c.attemptBytes()
+}
+
+// Estimate returns the memory that one party needs to sign with that many
+// parties, and to keep that many attempts and Loads ready.
+func Estimate(p *mldsa.Params, parties, attempts, loads int) int64 {
+	// The circuits grow evenly with the parties, so a huge run is not built to
+	// find out that it does not fit.
+	const largest = 16
+	c := newCircuits(p, min(parties, largest))
+	bytes := c.workingBytes(c.leastBatch()) + int64(attempts)*c.attemptBytes() + int64(loads)*c.loadBytes()
+	growth := float64(parties) / float64(c.parties)
+	return int64(float64(bytes) * growth * growth)
+}
+
+// A MemoryError refuses a run whose working set does not fit the budget.
+type MemoryError struct {
+	Parties        int
+	Needed, Budget int64
+}
+
+func (e *MemoryError) Error() string {
+	return fmt.Sprintf("signing among %d parties takes about %d MiB at each, and the memory budget is %d MiB", e.Parties, e.Needed>>20, e.Budget>>20)
+}
+
+// CheckMemory returns a [*MemoryError] unless that many parties can sign within
+// budget bytes each. A budget of 0 is DefaultMemory.
+func CheckMemory(p *mldsa.Params, parties int, budget int64) error {
+	if budget == 0 {
+		budget = DefaultMemory
+	}
+	if needed := Estimate(p, parties, 0, 0); needed > budget {
+		return &MemoryError{Parties: parties, Needed: needed, Budget: budget}
+	}
+	return nil
+}
+
+// sizes are the numbers that all parties of a run work by.
+type sizes struct {
+	width           int // attempts answered side by side
+	batch           int // attempts prepared at once
+	attempts, loads int // kept ready
+}
+
+// newSizes cuts the wanted sizes down to the memory, which holds at least the
+// working set. It gives the same result on every machine.
+func (c *circuits) newSizes(roundTrip time.Duration, memory int64, attempts, loads int) sizes {
+	z := sizes{width: c.width(roundTrip), batch: c.leastBatch()}
+	// Larger batches save flights, but may not crowd out the pool.
+	for z.batch < z.width && c.workingBytes(z.batch+1) <= memory/2 {
+		z.batch++
+	}
+	spare := max(0, memory-c.workingBytes(z.batch))
+	z.loads = min(loads, int(spare/2/c.loadBytes()))
+	z.attempts = min(attempts, int((spare-int64(z.loads)*c.loadBytes())/c.attemptBytes()))
+	z.width = min(z.width, max(z.batch, z.attempts))
+	return z
+}
+
+// width returns the number of attempts to answer side by side. A wide batch
+// makes another, with its flights, less likely; but each attempt in it takes
+// time now, and has to be prepared again.
+func (c *circuits) width(roundTrip time.Duration) int {
+	const (
+		flights = 8
+		// price is what one attempt is worth in latency, for each peer.
+		price = 15 * time.Millisecond
+		one   = 1 << 20
+	)
+	// One attempt in 4.25, 5.1 or 3.85 is accepted (FIPS 204, Table 1).
+	rejection := map[*mldsa.Params]int64{mldsa.MLDSA44: 765, mldsa.MLDSA65: 804, mldsa.MLDSA87: 740}[c.Params]
+	best, least, allRejected := 1, int64(math.MaxInt64), int64(one)
+	for w := 1; w <= maxWidth; w++ {
+		allRejected = allRejected * rejection / 1000
+		batch := flights*roundTrip/2 + time.Duration(w*(c.parties-1))*price
+		if expected := int64(batch) * one / (one - allRejected); expected < least {
+			best, least = w, expected
+		}
+	}
+	return best
+}
