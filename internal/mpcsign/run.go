@@ -12,7 +12,6 @@ import (
 	"github.com/quorate/quorate/internal/link"
 	"github.com/quorate/quorate/internal/mldsa"
 	"github.com/quorate/quorate/internal/mpc/abort"
-	"github.com/quorate/quorate/internal/mpc/auth"
 	"github.com/quorate/quorate/internal/mpc/engine"
 	"github.com/quorate/quorate/internal/wire"
 )
@@ -72,19 +71,6 @@ type Run struct {
 	claimed bool // by Lead, Follow or Close, which then erases
 	stats   Stats
 	changed chan struct{} // closed and replaced when stats change
-}
-
-// Start makes fresh base OTs and MAC keys with the other parties, and loads
-// config.Share if there is one. It takes over mesh. ctx bounds only the start.
-// The caller goes on with [Run.Lead], [Run.Follow] or [Run.Close].
-func Start(ctx context.Context, mesh link.Mesh, config Config) (*Run, error) {
-	return start(ctx, mesh, config, func(ctx context.Context, mesh link.Mesh) (*engine.Engine, error) {
-		source, err := auth.NewSource(ctx, mesh, config.Session)
-		if err != nil {
-			return nil, err
-		}
-		return engine.New(ctx, mesh, source, engine.Config{})
-	})
 }
 
 type engineMaker func(context.Context, link.Mesh) (*engine.Engine, error)

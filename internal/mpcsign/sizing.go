@@ -46,13 +46,13 @@ func (c *circuits) leastBatch() int { return cheapTriples/c.attemptNeed().triple
 
 // loadBytes and attemptBytes are what one entry of a pool takes.
 func (c *circuits) loadBytes() int64 {
-	return engine.PlanBytes(c.parties, c.load) + engine.GarbledBytes(c.parties, c.load) +
+	return engine.PlanBytes(c.parties, c.load) +
 		auth.VecBytes(c.parties, (gadget.Width+c.σBits)*c.keyLanes) + engine.ProofBytes(c.parties, gadget.Width*c.keyLanes)
 }
 
 func (c *circuits) attemptBytes() int64 {
 	private := (c.uBits + c.σBits) * c.keyLanes
-	return engine.PlanBytes(c.parties, c.respond) + engine.GarbledBytes(c.parties, c.respond) +
+	return engine.PlanBytes(c.parties, c.respond) +
 		auth.VecBytes(c.parties, private+c.W1Bits()*c.wLanes) + engine.ProofBytes(c.parties, private)
 }
 
