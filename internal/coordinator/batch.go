@@ -19,6 +19,7 @@ type batch struct {
 	size     int
 	sid      digest.Digest
 	attempts []*attempt
+	scratch  *scratch
 
 	nonces, answers replies // as received, for blame
 }
@@ -32,16 +33,13 @@ type attempt struct {
 func (b *batch) wipe() {
 	b.nonces.wipe()
 	b.answers.wipe()
-	for _, a := range b.attempts {
-		clear(a.ỹ)
-		clear(a.y)
-		clear(a.w)
-	}
+	b.scratch.release()
 }
 
 // run sets the result's signature if an attempt is accepted. It returns round 1
 // of the next batch, which the signers send along with their nonces.
 func (b *batch) run(ctx context.Context) (*round1, error) {
+	b.scratch = newScratch()
 	defer b.wipe()
 	next, complete, err := b.collectNonces(ctx)
 	if err != nil || !complete {
@@ -74,10 +72,11 @@ func (b *batch) collectNonces(ctx context.Context) (next *round1, complete bool,
 	}
 	p := b.manifest.Params()
 	for range b.size {
-		b.attempts = append(b.attempts, &attempt{ỹ: make([]mldsa.NTTPoly, p.L)})
+		b.attempts = append(b.attempts, &attempt{ỹ: b.scratch.ntts.take(p.L)})
 	}
 	next = &round1{set: b.set, commitments: make([]digest.Digest, len(b.set)), roundTrip: min(b.roundTrip, b.nonces.roundTrip)}
 	complete = true
+	part := b.scratch.ntts.take(p.L)
 	for k, peer := range b.peers {
 		body, stale := replyBody(b.nonces.frames[k], kindStale, digest.Size)
 		if stale && !b.inherited {
@@ -86,7 +85,7 @@ func (b *batch) collectNonces(ctx context.Context) (next *round1, complete bool,
 		if !stale {
 			var ok bool
 			body, ok = replyBody(b.nonces.frames[k], kindNonce, digest.Size+b.size*nonceSize(p))
-			if !ok || !b.addNonces(body[digest.Size:]) {
+			if !ok || !b.addNonces(part, body[digest.Size:]) {
 				b.exclude(peer, Cheated, errMalformed)
 			}
 		}
@@ -96,11 +95,9 @@ func (b *batch) collectNonces(ctx context.Context) (next *round1, complete bool,
 	return next, complete, b.intact()
 }
 
-// addNonces adds one signer's Y_i to the ỹ of each attempt.
-func (b *batch) addNonces(packed []byte) (ok bool) {
-	p := b.manifest.Params()
-	part, size := make([]mldsa.NTTPoly, p.L), nonceSize(p)
-	defer clear(part)
+// addNonces adds one signer's Y_i to the ỹ of each attempt, by way of part.
+func (b *batch) addNonces(part []mldsa.NTTPoly, packed []byte) (ok bool) {
+	size := nonceSize(b.manifest.Params())
 	for n, a := range b.attempts {
 		if mldsa.Unpack(part, packed[n*size:][:size]) != nil {
 			return false
@@ -115,7 +112,7 @@ func (b *batch) collectAnswers(ctx context.Context) (err error) {
 	p := b.manifest.Params()
 	q := &request{kind: kindAnswer, sid: b.sid, w1: make([][]byte, b.size)}
 	for n, a := range b.attempts {
-		a.y, a.w, a.w1 = make([]mldsa.Poly, p.L), make([]mldsa.Poly, p.K), make([]mldsa.Poly, p.K)
+		a.y, a.w, a.w1 = b.scratch.polys.take(p.L), b.scratch.polys.take(p.K), b.scratch.polys.take(p.K)
 		b.nonce(p, a.y, a.ỹ, &b.job.Mu, b.result.Attempts+n)
 		b.manifest.Key.Mul(a.w, a.y)
 		p.HighBits(a.w1, a.w)
@@ -137,13 +134,12 @@ func (b *batch) collectAnswers(ctx context.Context) (err error) {
 // Algorithm 7 does from line 20. An ordinary rejection is no error.
 func (b *batch) finish(ctx context.Context, n int, λ []mldsa.Element) error {
 	key, p, a := b.manifest.Key, b.manifest.Params(), b.attempts[n]
-	uHat, u := make([]mldsa.NTTPoly, p.L+p.K), p.NewSecret()
-	defer clear(uHat)
-	defer u.Wipe()
+	uHat := b.scratch.ntts.take(p.L + p.K)
 	if err := b.combine(uHat, n, λ); err != nil {
 		return err
 	}
-	if !verdict(key, a.challenge, uHat, u) {
+	u, ok := verdict(key, a.challenge, uHat, b.scratch)
+	if !ok {
 		return b.blame(ctx)
 	}
 
@@ -171,8 +167,7 @@ func (b *batch) finish(ctx context.Context, n int, λ []mldsa.Element) error {
 // u2 = Σ V_i. With honest signers these are c·s1 and c·s2.
 func (b *batch) combine(uHat []mldsa.NTTPoly, n int, λ []mldsa.Element) error {
 	p := b.manifest.Params()
-	u1, u2, answer := uHat[:p.L], uHat[p.L:], make([]mldsa.NTTPoly, p.L+p.K)
-	defer clear(answer)
+	u1, u2, answer := uHat[:p.L], uHat[p.L:], b.scratch.ntts.take(p.L+p.K)
 	for k, peer := range b.peers {
 		if mldsa.Unpack(answer, b.answers.frames[k][headerSize+n*answerSize(p):][:answerSize(p)]) != nil {
 			b.exclude(peer, Cheated, errMalformed)
@@ -184,18 +179,18 @@ func (b *batch) combine(uHat []mldsa.NTTPoly, n int, λ []mldsa.Element) error {
 	return b.intact()
 }
 
-// verdict sets u from û, and reports whether ‖u1‖∞ ≤ β, ‖u2‖∞ ≤ β and
+// verdict returns u for û, and reports whether ‖u1‖∞ ≤ β, ‖u2‖∞ ≤ β and
 // A·u1 + u2 = c·t. A wrong u that passed would differ from the right one by a
 // short vector in the kernel of [A | I], which nobody can find; so the outcome
 // says nothing about the key. Which condition fails could, so all three are
 // always computed and only their conjunction is used.
-func verdict(key *mldsa.PublicKey, c *mldsa.Challenge, uHat []mldsa.NTTPoly, u mldsa.Secret) bool {
+func verdict(key *mldsa.PublicKey, c *mldsa.Challenge, uHat []mldsa.NTTPoly, s *scratch) (u mldsa.Secret, ok bool) {
 	p := key.Params()
+	u = mldsa.Secret{S1: s.polys.take(p.L), S2: s.polys.take(p.K)}
 	mldsa.InverseNTT(u.S1, uHat[:p.L])
 	mldsa.InverseNTT(u.S2, uHat[p.L:])
-	residual := make([]mldsa.NTTPoly, p.K)
-	defer clear(residual)
+	residual := s.ntts.take(p.K)
 	key.Residual(residual, uHat[:p.L], c)
 	mldsa.Add(residual, residual, uHat[p.L:])
-	return mldsa.Excess(u.S1, p.Beta)|mldsa.Excess(u.S2, p.Beta)|mldsa.Excess(residual, 0) == 0
+	return u, mldsa.Excess(u.S1, p.Beta)|mldsa.Excess(u.S2, p.Beta)|mldsa.Excess(residual, 0) == 0
 }

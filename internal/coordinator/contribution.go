@@ -62,7 +62,7 @@ type contribution struct {
 	self int
 
 	weighted [][]mldsa.NTTPoly // λ_i·y_i, by attempt
-	masker   mldsa.Masker
+	scratch  *scratch
 }
 
 func newContribution(p *mldsa.Params, share *group.Share, set []int, sid digest.Digest, r *nonceSeed) (*contribution, error) {
@@ -70,7 +70,7 @@ func newContribution(p *mldsa.Params, share *group.Share, set []int, sid digest.
 	if err != nil {
 		return nil, err
 	}
-	c := &contribution{params: p, secret: share.Secret, λ: λ, keys: make([][32]byte, len(set))}
+	c := &contribution{params: p, secret: share.Secret, λ: λ, keys: make([][32]byte, len(set)), scratch: newScratch()}
 	for k, j := range set {
 		if j == share.Index {
 			c.self, c.keys[k] = k, prfKey(r[:], sid)
@@ -86,21 +86,21 @@ func (c *contribution) addMask(v []mldsa.NTTPoly, p purpose, attempt int) {
 	for k := range c.keys {
 		switch {
 		case k < c.self:
-			c.masker.Sub(v, &c.keys[k], p.stream(attempt))
+			c.scratch.masker.Sub(v, &c.keys[k], p.stream(attempt))
 		case k > c.self:
-			c.masker.Add(v, &c.keys[k], p.stream(attempt))
+			c.scratch.masker.Add(v, &c.keys[k], p.stream(attempt))
 		}
 	}
 }
 
 // appendNonces runs the nonce DKG and appends Y_i = λ_i·y_i + m_i for each attempt.
 func (c *contribution) appendNonces(b []byte, attempts int, sample partSampler) []byte {
-	masked := make([]mldsa.NTTPoly, c.params.L)
+	masked := c.scratch.ntts.take(c.params.L)
 	for a := range attempts {
 		// With |S| = T, the paper's Algorithm 2 comes down to λ_i·y_i = ŷ_i + a
 		// cancelling mask; docs/protocol/coordinator.md derives it.
-		weighted := make([]mldsa.NTTPoly, c.params.L)
-		sample(weighted, &c.masker, &c.keys[c.self], purposePart.stream(a), len(c.keys))
+		weighted := c.scratch.ntts.take(c.params.L)
+		sample(weighted, &c.scratch.masker, &c.keys[c.self], purposePart.stream(a), len(c.keys))
 		c.addMask(weighted, purposeSharing, a)
 		c.weighted = append(c.weighted, weighted)
 
@@ -108,7 +108,6 @@ func (c *contribution) appendNonces(b []byte, attempts int, sample partSampler) 
 		c.addMask(masked, purposeNonceMask, a)
 		b = mldsa.Pack(b, masked)
 	}
-	clear(masked)
 	return b
 }
 
@@ -116,11 +115,11 @@ func (c *contribution) appendNonces(b []byte, attempts int, sample partSampler) 
 // attempt, and wipes the contribution: a nonce answers one challenge.
 func (c *contribution) appendAnswers(b []byte, challenges []*mldsa.Challenge) []byte {
 	defer c.wipe()
-	s1, s2 := mldsa.Transformed(c.secret.S1), mldsa.Transformed(c.secret.S2)
-	defer clear(s1)
-	defer clear(s2)
+	s1, s2 := c.scratch.ntts.take(c.params.L), c.scratch.ntts.take(c.params.K)
+	mldsa.NTT(s1, c.secret.S1)
+	mldsa.NTT(s2, c.secret.S2)
 	mldsa.Scale(s2, s2, c.λ)
-	λInverse, v := c.λ.Inv(), make([]mldsa.NTTPoly, c.params.K)
+	λInverse, v := c.λ.Inv(), c.scratch.ntts.take(c.params.K)
 	for a, challenge := range challenges {
 		z := c.weighted[a]
 		mldsa.Scale(z, z, λInverse)
@@ -135,9 +134,6 @@ func (c *contribution) appendAnswers(b []byte, challenges []*mldsa.Challenge) []
 
 func (c *contribution) wipe() {
 	clear(c.keys)
-	for _, v := range c.weighted {
-		clear(v)
-	}
-	c.keys, c.weighted = nil, nil
-	c.masker.Wipe()
+	c.scratch.release()
+	*c = contribution{}
 }

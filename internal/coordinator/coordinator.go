@@ -70,17 +70,20 @@ type Coordinator struct {
 // signers share.
 type nonceFunc func(p *mldsa.Params, y []mldsa.Poly, ỹ []mldsa.NTTPoly, μ *[mldsa.MuSize]byte, attempt int)
 
-// uniformNonce sets y = ExpandMask(H(fresh randomness, ỹ, μ)). That is FIPS 204's
+// uniformNonce sets y = ExpandMask(H(fresh randomness, μ, ỹ)). That is FIPS 204's
 // distribution exactly, and unpredictable if any one party's randomness is.
 func uniformNonce(p *mldsa.Params, y []mldsa.Poly, ỹ []mldsa.NTTPoly, μ *[mldsa.MuSize]byte, _ int) {
 	var seed [64]byte
 	_, _ = rand.Read(seed[:]) // never fails
-	packed := mldsa.Pack(nil, ỹ)
-	h := digest.New("coordinator/nonce").Bytes(seed[:]).Bytes(packed).Bytes(μ[:])
+	h := digest.New("coordinator/nonce").Bytes(seed[:]).Bytes(μ[:])
+	var packed [mldsa.PolySize]byte
+	for i := range ỹ {
+		h.Bytes(mldsa.Pack(packed[:0], ỹ[i:i+1]))
+	}
 	_, _ = h.Read(seed[:]) // never fails
 	p.ExpandMask(y, &seed, 0)
 	h.Wipe()
-	clear(packed)
+	clear(packed[:])
 	clear(seed[:])
 }
 

@@ -24,6 +24,7 @@ var (
 	errBinding   = errors.New("the request is for another manifest or another message")
 	errNotInSet  = errors.New("this signer is not in the set")
 	errOtherSet  = errors.New("the commitment was made for another set")
+	errWiped     = errors.New("this signer has erased its nonces and is stopping")
 	errNoBatch   = errors.New("no such batch awaits its challenges; a nonce answers once")
 	errNoOpening = errors.New("no such batch can be opened; one opens once, after round 3 and within the blame window")
 )
@@ -38,8 +39,8 @@ type Signer struct {
 }
 
 // NewSigner returns the signer that holds share. It keeps share without copying
-// it. It refuses the manifest of any other profile, whose key a coordinator
-// must never see.
+// it, so wipe that only after every Serve has returned. It refuses the manifest
+// of any other profile, whose key a coordinator must never see.
 func NewSigner(m *group.Manifest, share *group.Share) (*Signer, error) {
 	if err := checkProfile(m); err != nil {
 		return nil, err
@@ -182,6 +183,9 @@ func (ss *session) appendCommitment(b []byte, set []int) []byte {
 // nonces is round 2. Its reply also carries round 1 of the next batch.
 func (ss *session) nonces(q *request, own digest.Digest) ([]byte, error) {
 	r := ss.pool.take(own)
+	if r == nil && own == ss.unused {
+		return nil, errWiped // disowning it would be taken for cheating
+	}
 	if r == nil {
 		return ss.appendCommitment(newReply(kindStale, digest.Size), q.set), nil
 	}
