@@ -113,12 +113,12 @@ func (c Case) Check() error {
 	if err := group.CheckSize(c.Threshold, c.Signers); err != nil {
 		return fault.Input(err)
 	}
+	if c.IrwinHall && (c.Profile != group.ProfileCoordinator || c.Operation != OperationSign) {
+		return fault.Input(errors.New("the Irwin–Hall nonce exists only for signing in profile coordinator"))
+	}
 	b, ok := find(c.Operation, c.Profile)
 	if !ok {
 		return fault.Input(fmt.Errorf("profile %s has no benchmark of %q", c.Profile, c.Operation))
-	}
-	if c.IrwinHall && (c.Profile != group.ProfileCoordinator || c.Operation != OperationSign) {
-		return fault.Input(errors.New("the Irwin–Hall nonce exists only for signing in profile coordinator"))
 	}
 	if b.memory != nil && c.MemoryLimit > 0 && b.memory(c) > c.MemoryLimit {
 		return fault.Refused(fmt.Errorf("%v is %w: it needs about %s of memory, and the limit is %s",
