@@ -18,6 +18,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/connectivity"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
@@ -118,7 +119,34 @@ func (d *tcpDialer) Close() {
 type channel struct {
 	conn     *grpc.ClientConn
 	manifest string
-	failure  atomic.Pointer[error] // of the latest attempt to connect
+	latest   atomic.Pointer[attempt]
+}
+
+// An attempt is how one try to connect ended.
+type attempt struct {
+	err error
+	at  time.Time
+}
+
+// Before a call fails for want of a connection, it waits this long for a new
+// attempt, unless the last one is as recent as freshAttempt.
+const (
+	retryWait    = 500 * time.Millisecond
+	freshAttempt = 20 * time.Millisecond
+)
+
+// retryNow cuts the backoff short, so that a peer is used as soon as it is back.
+func (c *channel) retryNow(ctx context.Context) {
+	last := c.latest.Load()
+	if last == nil || time.Since(last.at) < freshAttempt && last.err != nil || c.conn.GetState() != connectivity.TransientFailure {
+		return
+	}
+	c.conn.ResetConnectBackoff()
+	for end := time.Now().Add(retryWait); time.Now().Before(end) && ctx.Err() == nil; time.Sleep(2 * time.Millisecond) {
+		if next := c.latest.Load(); next != last && next.err != nil || c.conn.GetState() != connectivity.TransientFailure {
+			return
+		}
+	}
 }
 
 func (d *tcpDialer) newChannel(t Target) (*channel, error) {
@@ -127,7 +155,7 @@ func (d *tcpDialer) newChannel(t Target) (*channel, error) {
 	c.conn, err = grpc.NewClient("passthrough:///peer",
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
 			conn, err := d.connect(ctx, t)
-			c.failure.Store(&err)
+			c.latest.Store(&attempt{err, time.Now()})
 			return conn, err
 		}),
 		grpc.WithTransportCredentials(established{}),
@@ -138,7 +166,7 @@ func (d *tcpDialer) newChannel(t Target) (*channel, error) {
 		grpc.WithStaticConnWindowSize(4*memberWindow),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: Patience, Timeout: Patience, PermitWithoutStream: true}),
 		grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: time.Second},
+			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 5 * time.Second},
 			MinConnectTimeout: Patience,
 		}),
 	)
@@ -169,8 +197,11 @@ func (d *tcpDialer) connect(ctx context.Context, t Target) (net.Conn, error) {
 	}
 
 	raw, err := new(net.Dialer).DialContext(ctx, "tcp", t.Address)
+	if op, ok := errors.AsType[*net.OpError](err); ok {
+		err = op.Err // without the words "dial tcp"
+	}
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%s: %w", t.Address, err)
 	}
 	conn := tls.Client(raw, config)
 	interrupt := context.AfterFunc(ctx, func() { _ = raw.Close() })
@@ -205,8 +236,8 @@ func (c *channel) explain(err error) error {
 	if status.Code(err) != codes.Unavailable {
 		return fromStatus(err)
 	}
-	if failure := c.failure.Load(); failure != nil && *failure != nil {
-		return &callError{code: codes.Unavailable, text: (*failure).Error(), cause: *failure}
+	if last := c.latest.Load(); last != nil && last.err != nil {
+		return &callError{code: codes.Unavailable, text: last.err.Error(), cause: last.err}
 	}
 	if text := status.Convert(err).Message(); strings.Contains(text, "error reading from server") || strings.Contains(text, "connection error") {
 		return Unavailable("the connection was lost")
@@ -215,11 +246,13 @@ func (c *channel) explain(err error) error {
 }
 
 func (c *channel) Invoke(ctx context.Context, method string, args, reply any, opts ...grpc.CallOption) error {
+	c.retryNow(ctx)
 	ctx = metadata.AppendToOutgoingContext(ctx, manifestHeader, c.manifest)
 	return c.explain(c.conn.Invoke(ctx, method, args, reply, opts...))
 }
 
 func (c *channel) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, opts ...grpc.CallOption) (grpc.ClientStream, error) {
+	c.retryNow(ctx)
 	ctx = metadata.AppendToOutgoingContext(ctx, manifestHeader, c.manifest)
 	stream, err := c.conn.NewStream(ctx, desc, method, opts...)
 	if err != nil {

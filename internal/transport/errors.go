@@ -25,6 +25,8 @@ var (
 	ErrBusy = errors.New("busy")
 	// ErrWrongEpoch is a party that holds another manifest than the caller.
 	ErrWrongEpoch = errors.New("wrong epoch")
+	// ErrNoQuorum is a party that could not find enough signers.
+	ErrNoQuorum = errors.New("no quorum")
 	// ErrUnknownToPeer is a party that does not accept the caller's identity.
 	ErrUnknownToPeer = errors.New("it does not accept this identity, which is unknown there, revoked, or of another epoch")
 	// ErrWrongIdentity is a party that did not prove the pinned identity.
@@ -45,15 +47,17 @@ func (e *callError) Error() string              { return e.text }
 func (e *callError) Unwrap() error              { return e.cause }
 func (e *callError) GRPCStatus() *status.Status { return status.New(e.code, e.text) }
 
+var kinds = map[codes.Code]error{
+	codes.Unavailable:        ErrUnavailable,
+	codes.ResourceExhausted:  ErrBusy,
+	codes.FailedPrecondition: ErrWrongEpoch,
+	codes.NotFound:           ErrNoQuorum,
+	codes.Unauthenticated:    ErrUnknownToPeer,
+	codes.DeadlineExceeded:   context.DeadlineExceeded,
+	codes.Canceled:           context.Canceled,
+}
+
 func (e *callError) Is(target error) bool {
-	kinds := map[codes.Code]error{
-		codes.Unavailable:        ErrUnavailable,
-		codes.ResourceExhausted:  ErrBusy,
-		codes.FailedPrecondition: ErrWrongEpoch,
-		codes.Unauthenticated:    ErrUnknownToPeer,
-		codes.DeadlineExceeded:   context.DeadlineExceeded,
-		codes.Canceled:           context.Canceled,
-	}
 	return kinds[e.code] == target //nolint:errorlint // an Is method compares shallowly
 }
 
@@ -84,6 +88,8 @@ func toStatus(err error) error {
 	switch {
 	case errors.Is(err, fault.ErrInput) && fault.ExitStatus(err) == 2:
 		code = codes.InvalidArgument
+	case errors.Is(err, ErrNoQuorum):
+		code = codes.NotFound
 	case errors.Is(err, fault.ErrRefused):
 		code = codes.PermissionDenied
 	case errors.Is(err, context.DeadlineExceeded):

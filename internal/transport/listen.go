@@ -24,8 +24,8 @@ const manifestHeader = "quorate-manifest"
 
 // Flow-control windows: what a peer may send before the handler has read it.
 const (
-	memberWindow = 8 << 20
-	clientWindow = 256 << 10
+	memberWindow = 4 << 20
+	clientWindow = 512 << 10
 )
 
 // Serve answers connections on ln until ctx ends. It then gives the calls under

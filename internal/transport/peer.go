@@ -77,10 +77,12 @@ type Target struct {
 	Identity *group.PublicIdentity
 }
 
-type peerKey struct{}
+type callKey struct{}
 
 // PeerOf returns the caller, given a handler's context.
 func PeerOf(ctx context.Context) Peer {
-	peer, _ := ctx.Value(peerKey{}).(Peer)
-	return peer
+	if call, ok := ctx.Value(callKey{}).(*timedStream); ok {
+		return call.peer
+	}
+	return Peer{}
 }

@@ -1,7 +1,9 @@
 package transport
 
 import (
+	"context"
 	"fmt"
+	"sync"
 	"time"
 
 	"google.golang.org/grpc"
@@ -27,18 +29,51 @@ type Routes struct {
 	manifest digest.Digest
 	about    string
 	methods  map[string]route
+
+	live   context.Context
+	retire context.CancelFunc
+	inUse  sync.RWMutex // read-locked by each call
 }
 
 type route struct {
 	Rule
+	table *Routes
 	serve func(grpc.ServerStream) error
 }
 
 // NewRoutes returns an empty table for the manifest with the given hash. The
 // text about, such as "signer-2 of profile mpc, in epoch 3", goes into refusals.
 func NewRoutes(manifest digest.Digest, about string) *Routes {
-	return &Routes{manifest: manifest, about: about, methods: map[string]route{}}
+	live, retire := context.WithCancel(context.Background())
+	return &Routes{manifest: manifest, about: about, methods: map[string]route{}, live: live, retire: retire}
 }
+
+// Retire cancels the calls under way and lets no more begin. The channel is
+// closed when every handler has returned.
+func (r *Routes) Retire() <-chan struct{} {
+	r.retire()
+	drained := make(chan struct{})
+	go func() {
+		r.inUse.Lock()
+		defer r.inUse.Unlock()
+		close(drained)
+	}()
+	return drained
+}
+
+// enter reports whether a call may begin. If so, it must end with leave.
+func (r *Routes) enter() bool {
+	if !r.inUse.TryRLock() {
+		return false
+	}
+	if r.live.Err() != nil {
+		r.inUse.RUnlock()
+		return false
+	}
+	return true
+}
+
+func (r *Routes) leave() { r.inUse.RUnlock() }
 
 // Add serves those methods of a generated service that have a rule. A method
 // without one cannot be called. Add panics if a rule names no method of desc.
@@ -60,6 +95,6 @@ func (r *Routes) Add(desc *grpc.ServiceDesc, impl any, rules Rules) {
 		if handlers[name] == nil {
 			panic(fmt.Sprintf("transport: %s has no method %s", desc.ServiceName, name))
 		}
-		r.methods[name] = route{rule, handlers[name]}
+		r.methods[name] = route{rule, r, handlers[name]}
 	}
 }

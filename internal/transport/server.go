@@ -59,6 +59,10 @@ func NewServer(directory Directory, log *slog.Logger, refused func(Refusal, erro
 	return s
 }
 
+// Lasting returns the table of the methods that are served in every epoch, and
+// between epochs. Their rules must have AnyEpoch. Fill it before serving.
+func (s *Server) Lasting() *Routes { return s.fixed }
+
 // SetRoutes replaces the table of methods. Calls under way go on. While the
 // table is nil, callers are told that the party is unavailable.
 func (s *Server) SetRoutes(r *Routes) { s.routes.Store(r) }
@@ -83,9 +87,27 @@ func (s *Server) dispatch(id *group.PublicIdentity, manifest digest.Digest, meth
 			err = newCallError(codes.Internal, "internal error; see that party's log")
 		}
 	}()
-	ctx := context.WithValue(stream.Context(), peerKey{}, peer)
-	return toStatus(rt.serve(&timedStream{ServerStream: stream, ctx: ctx, server: s, wait: s.patience, idle: rt.Idle}))
+	timed := &timedStream{ServerStream: stream, peer: peer, server: s, wait: s.patience, idle: rt.Idle}
+	ctx := context.WithValue(stream.Context(), callKey{}, timed)
+	timed.ctx = ctx
+	if rt.table == s.fixed {
+		return toStatus(rt.serve(timed))
+	}
+	if !rt.table.enter() {
+		return errNoRoutes
+	}
+	defer rt.table.leave()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(rt.table.live, cancel)()
+	timed.ctx, timed.retired = ctx, rt.table.live.Done()
+	if err = rt.serve(timed); err != nil && rt.table.live.Err() != nil {
+		return errNoRoutes
+	}
+	return toStatus(err)
 }
+
+var errNoRoutes = Unavailable("it is starting, stopping or changing epoch")
 
 func (s *Server) authorize(id *group.PublicIdentity, manifest digest.Digest, method string) (Peer, route, error) {
 	peer, known := s.directory.Lookup(id)
@@ -103,7 +125,7 @@ func (s *Server) authorize(id *group.PublicIdentity, manifest digest.Digest, met
 	table := s.fixed
 	if _, ok := table.methods[method]; !ok {
 		if table = s.routes.Load(); table == nil {
-			return Peer{}, route{}, Unavailable("it is starting, stopping or changing epoch")
+			return Peer{}, route{}, errNoRoutes
 		}
 	}
 	rt, ok := table.methods[method]
@@ -133,11 +155,21 @@ func (s *Server) quotaOf(id *group.PublicIdentity) *quota {
 // hold a call open by sending slowly.
 type timedStream struct {
 	grpc.ServerStream
-	ctx    context.Context
-	server *Server
-	wait   time.Duration // for the next message; zero means no bound
-	idle   time.Duration
-	err    error
+	ctx     context.Context
+	peer    Peer
+	server  *Server
+	wait    time.Duration // for the next message; zero means no bound
+	idle    time.Duration
+	retired <-chan struct{}
+	err     error
+}
+
+// SetIdle replaces the Idle of a call's rule, given the handler's context. No
+// receive may be under way.
+func SetIdle(ctx context.Context, idle time.Duration) {
+	if t, ok := ctx.Value(callKey{}).(*timedStream); ok {
+		t.wait, t.idle = idle, idle
+	}
 }
 
 func (t *timedStream) Context() context.Context { return t.ctx }
@@ -148,20 +180,27 @@ func (t *timedStream) RecvMsg(m any) error {
 	if t.err != nil {
 		return t.err
 	}
-	if wait == 0 {
+	if wait == 0 && t.retired == nil {
 		return t.ServerStream.RecvMsg(m)
 	}
 	// A receive cannot be interrupted, but it ends when the handler returns.
 	done := make(chan error, 1)
 	go func() { done <- t.ServerStream.RecvMsg(m) }()
-	timer := time.NewTimer(wait)
-	defer timer.Stop()
+	var late <-chan time.Time
+	if wait > 0 {
+		timer := time.NewTimer(wait)
+		defer timer.Stop()
+		late = timer.C
+	}
 	select {
 	case err := <-done:
 		return err
-	case <-timer.C:
+	case <-t.retired:
+		t.err = errNoRoutes
+		return t.err
+	case <-late:
 		t.err = newCallError(codes.DeadlineExceeded, "no whole message came within %v", wait)
-		t.server.refused(RefusedSlow, fmt.Errorf("%s: %w", PeerOf(t.ctx).Name, t.err))
+		t.server.refused(RefusedSlow, fmt.Errorf("%s: %w", t.peer.Name, t.err))
 		return t.err
 	}
 }

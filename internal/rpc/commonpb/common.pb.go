@@ -23,7 +23,7 @@ const (
 
 // Chunk is the next part of a message that is being signed. The signed request
 // gives the total size, so no chunk marks the end and an empty message has none.
-// Every chunk but the last is exactly 128 KiB.
+// Every chunk but the last of those asked for is exactly 128 KiB.
 type Chunk struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Data          []byte                 `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`

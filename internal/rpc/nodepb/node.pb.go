@@ -22,6 +22,175 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type ReportRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Nonce []byte                 `protobuf:"bytes,1,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	// The fingerprint of the identity that the caller pinned.
+	Fingerprint   []byte `protobuf:"bytes,2,opt,name=fingerprint,proto3" json:"fingerprint,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReportRequest) Reset() {
+	*x = ReportRequest{}
+	mi := &file_quorate_v1_node_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReportRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReportRequest) ProtoMessage() {}
+
+func (x *ReportRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_quorate_v1_node_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReportRequest.ProtoReflect.Descriptor instead.
+func (*ReportRequest) Descriptor() ([]byte, []int) {
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *ReportRequest) GetNonce() []byte {
+	if x != nil {
+		return x.Nonce
+	}
+	return nil
+}
+
+func (x *ReportRequest) GetFingerprint() []byte {
+	if x != nil {
+		return x.Fingerprint
+	}
+	return nil
+}
+
+type ReportResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Evidence      []byte                 `protobuf:"bytes,1,opt,name=evidence,proto3" json:"evidence,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReportResponse) Reset() {
+	*x = ReportResponse{}
+	mi := &file_quorate_v1_node_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReportResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReportResponse) ProtoMessage() {}
+
+func (x *ReportResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_quorate_v1_node_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReportResponse.ProtoReflect.Descriptor instead.
+func (*ReportResponse) Descriptor() ([]byte, []int) {
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *ReportResponse) GetEvidence() []byte {
+	if x != nil {
+		return x.Evidence
+	}
+	return nil
+}
+
+type PingRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PingRequest) Reset() {
+	*x = PingRequest{}
+	mi := &file_quorate_v1_node_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PingRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PingRequest) ProtoMessage() {}
+
+func (x *PingRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_quorate_v1_node_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PingRequest.ProtoReflect.Descriptor instead.
+func (*PingRequest) Descriptor() ([]byte, []int) {
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{2}
+}
+
+type PingResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PingResponse) Reset() {
+	*x = PingResponse{}
+	mi := &file_quorate_v1_node_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PingResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PingResponse) ProtoMessage() {}
+
+func (x *PingResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_quorate_v1_node_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PingResponse.ProtoReflect.Descriptor instead.
+func (*PingResponse) Descriptor() ([]byte, []int) {
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{3}
+}
+
 type StatusRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -30,7 +199,7 @@ type StatusRequest struct {
 
 func (x *StatusRequest) Reset() {
 	*x = StatusRequest{}
-	mi := &file_quorate_v1_node_proto_msgTypes[0]
+	mi := &file_quorate_v1_node_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -42,7 +211,7 @@ func (x *StatusRequest) String() string {
 func (*StatusRequest) ProtoMessage() {}
 
 func (x *StatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_node_proto_msgTypes[0]
+	mi := &file_quorate_v1_node_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -55,7 +224,7 @@ func (x *StatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusRequest.ProtoReflect.Descriptor instead.
 func (*StatusRequest) Descriptor() ([]byte, []int) {
-	return file_quorate_v1_node_proto_rawDescGZIP(), []int{0}
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{4}
 }
 
 type StatusResponse struct {
@@ -74,7 +243,7 @@ type StatusResponse struct {
 
 func (x *StatusResponse) Reset() {
 	*x = StatusResponse{}
-	mi := &file_quorate_v1_node_proto_msgTypes[1]
+	mi := &file_quorate_v1_node_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -86,7 +255,7 @@ func (x *StatusResponse) String() string {
 func (*StatusResponse) ProtoMessage() {}
 
 func (x *StatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_node_proto_msgTypes[1]
+	mi := &file_quorate_v1_node_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -99,7 +268,7 @@ func (x *StatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusResponse.ProtoReflect.Descriptor instead.
 func (*StatusResponse) Descriptor() ([]byte, []int) {
-	return file_quorate_v1_node_proto_rawDescGZIP(), []int{1}
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *StatusResponse) GetEpoch() uint64 {
@@ -155,7 +324,7 @@ type Detail struct {
 
 func (x *Detail) Reset() {
 	*x = Detail{}
-	mi := &file_quorate_v1_node_proto_msgTypes[2]
+	mi := &file_quorate_v1_node_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -167,7 +336,7 @@ func (x *Detail) String() string {
 func (*Detail) ProtoMessage() {}
 
 func (x *Detail) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_node_proto_msgTypes[2]
+	mi := &file_quorate_v1_node_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -180,7 +349,7 @@ func (x *Detail) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Detail.ProtoReflect.Descriptor instead.
 func (*Detail) Descriptor() ([]byte, []int) {
-	return file_quorate_v1_node_proto_rawDescGZIP(), []int{2}
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Detail) GetName() string {
@@ -208,7 +377,7 @@ type PeerState struct {
 
 func (x *PeerState) Reset() {
 	*x = PeerState{}
-	mi := &file_quorate_v1_node_proto_msgTypes[3]
+	mi := &file_quorate_v1_node_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -220,7 +389,7 @@ func (x *PeerState) String() string {
 func (*PeerState) ProtoMessage() {}
 
 func (x *PeerState) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_node_proto_msgTypes[3]
+	mi := &file_quorate_v1_node_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -233,7 +402,7 @@ func (x *PeerState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PeerState.ProtoReflect.Descriptor instead.
 func (*PeerState) Descriptor() ([]byte, []int) {
-	return file_quorate_v1_node_proto_rawDescGZIP(), []int{3}
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *PeerState) GetParty() string {
@@ -263,7 +432,7 @@ type SignRequest struct {
 
 func (x *SignRequest) Reset() {
 	*x = SignRequest{}
-	mi := &file_quorate_v1_node_proto_msgTypes[4]
+	mi := &file_quorate_v1_node_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -275,7 +444,7 @@ func (x *SignRequest) String() string {
 func (*SignRequest) ProtoMessage() {}
 
 func (x *SignRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_node_proto_msgTypes[4]
+	mi := &file_quorate_v1_node_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -288,7 +457,7 @@ func (x *SignRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignRequest.ProtoReflect.Descriptor instead.
 func (*SignRequest) Descriptor() ([]byte, []int) {
-	return file_quorate_v1_node_proto_rawDescGZIP(), []int{4}
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *SignRequest) GetStep() isSignRequest_Step {
@@ -336,7 +505,7 @@ type SignResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Step:
 	//
-	//	*SignResponse_SendMessage_
+	//	*SignResponse_Read_
 	//	*SignResponse_Progress_
 	//	*SignResponse_Signed_
 	Step          isSignResponse_Step `protobuf_oneof:"step"`
@@ -346,7 +515,7 @@ type SignResponse struct {
 
 func (x *SignResponse) Reset() {
 	*x = SignResponse{}
-	mi := &file_quorate_v1_node_proto_msgTypes[5]
+	mi := &file_quorate_v1_node_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -358,7 +527,7 @@ func (x *SignResponse) String() string {
 func (*SignResponse) ProtoMessage() {}
 
 func (x *SignResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_node_proto_msgTypes[5]
+	mi := &file_quorate_v1_node_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -371,7 +540,7 @@ func (x *SignResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignResponse.ProtoReflect.Descriptor instead.
 func (*SignResponse) Descriptor() ([]byte, []int) {
-	return file_quorate_v1_node_proto_rawDescGZIP(), []int{5}
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *SignResponse) GetStep() isSignResponse_Step {
@@ -381,10 +550,10 @@ func (x *SignResponse) GetStep() isSignResponse_Step {
 	return nil
 }
 
-func (x *SignResponse) GetSendMessage() *SignResponse_SendMessage {
+func (x *SignResponse) GetRead() *SignResponse_Read {
 	if x != nil {
-		if x, ok := x.Step.(*SignResponse_SendMessage_); ok {
-			return x.SendMessage
+		if x, ok := x.Step.(*SignResponse_Read_); ok {
+			return x.Read
 		}
 	}
 	return nil
@@ -412,9 +581,8 @@ type isSignResponse_Step interface {
 	isSignResponse_Step()
 }
 
-type SignResponse_SendMessage_ struct {
-	// Asks for the whole message, from its first byte.
-	SendMessage *SignResponse_SendMessage `protobuf:"bytes,1,opt,name=send_message,json=sendMessage,proto3,oneof"`
+type SignResponse_Read_ struct {
+	Read *SignResponse_Read `protobuf:"bytes,1,opt,name=read,proto3,oneof"`
 }
 
 type SignResponse_Progress_ struct {
@@ -425,7 +593,7 @@ type SignResponse_Signed_ struct {
 	Signed *SignResponse_Signed `protobuf:"bytes,3,opt,name=signed,proto3,oneof"`
 }
 
-func (*SignResponse_SendMessage_) isSignResponse_Step() {}
+func (*SignResponse_Read_) isSignResponse_Step() {}
 
 func (*SignResponse_Progress_) isSignResponse_Step() {}
 
@@ -445,7 +613,7 @@ type SignRequest_Start struct {
 
 func (x *SignRequest_Start) Reset() {
 	*x = SignRequest_Start{}
-	mi := &file_quorate_v1_node_proto_msgTypes[6]
+	mi := &file_quorate_v1_node_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -457,7 +625,7 @@ func (x *SignRequest_Start) String() string {
 func (*SignRequest_Start) ProtoMessage() {}
 
 func (x *SignRequest_Start) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_node_proto_msgTypes[6]
+	mi := &file_quorate_v1_node_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -470,7 +638,7 @@ func (x *SignRequest_Start) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignRequest_Start.ProtoReflect.Descriptor instead.
 func (*SignRequest_Start) Descriptor() ([]byte, []int) {
-	return file_quorate_v1_node_proto_rawDescGZIP(), []int{4, 0}
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{8, 0}
 }
 
 func (x *SignRequest_Start) GetRequest() []byte {
@@ -494,27 +662,31 @@ func (x *SignRequest_Start) GetMessage() []byte {
 	return nil
 }
 
-type SignResponse_SendMessage struct {
+// Read asks for part of a message that is longer than one chunk. The leader
+// stores none of it, and reads it anew for each signer.
+type SignResponse_Read struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
+	Offset        uint64                 `protobuf:"varint,1,opt,name=offset,proto3" json:"offset,omitempty"`
+	Size          uint32                 `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *SignResponse_SendMessage) Reset() {
-	*x = SignResponse_SendMessage{}
-	mi := &file_quorate_v1_node_proto_msgTypes[7]
+func (x *SignResponse_Read) Reset() {
+	*x = SignResponse_Read{}
+	mi := &file_quorate_v1_node_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *SignResponse_SendMessage) String() string {
+func (x *SignResponse_Read) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*SignResponse_SendMessage) ProtoMessage() {}
+func (*SignResponse_Read) ProtoMessage() {}
 
-func (x *SignResponse_SendMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_node_proto_msgTypes[7]
+func (x *SignResponse_Read) ProtoReflect() protoreflect.Message {
+	mi := &file_quorate_v1_node_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -525,9 +697,23 @@ func (x *SignResponse_SendMessage) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use SignResponse_SendMessage.ProtoReflect.Descriptor instead.
-func (*SignResponse_SendMessage) Descriptor() ([]byte, []int) {
-	return file_quorate_v1_node_proto_rawDescGZIP(), []int{5, 0}
+// Deprecated: Use SignResponse_Read.ProtoReflect.Descriptor instead.
+func (*SignResponse_Read) Descriptor() ([]byte, []int) {
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{9, 0}
+}
+
+func (x *SignResponse_Read) GetOffset() uint64 {
+	if x != nil {
+		return x.Offset
+	}
+	return 0
+}
+
+func (x *SignResponse_Read) GetSize() uint32 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
 }
 
 type SignResponse_Progress struct {
@@ -541,7 +727,7 @@ type SignResponse_Progress struct {
 
 func (x *SignResponse_Progress) Reset() {
 	*x = SignResponse_Progress{}
-	mi := &file_quorate_v1_node_proto_msgTypes[8]
+	mi := &file_quorate_v1_node_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -553,7 +739,7 @@ func (x *SignResponse_Progress) String() string {
 func (*SignResponse_Progress) ProtoMessage() {}
 
 func (x *SignResponse_Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_node_proto_msgTypes[8]
+	mi := &file_quorate_v1_node_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -566,7 +752,7 @@ func (x *SignResponse_Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignResponse_Progress.ProtoReflect.Descriptor instead.
 func (*SignResponse_Progress) Descriptor() ([]byte, []int) {
-	return file_quorate_v1_node_proto_rawDescGZIP(), []int{5, 1}
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{9, 1}
 }
 
 func (x *SignResponse_Progress) GetStage() string {
@@ -600,7 +786,7 @@ type SignResponse_Signed struct {
 
 func (x *SignResponse_Signed) Reset() {
 	*x = SignResponse_Signed{}
-	mi := &file_quorate_v1_node_proto_msgTypes[9]
+	mi := &file_quorate_v1_node_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -612,7 +798,7 @@ func (x *SignResponse_Signed) String() string {
 func (*SignResponse_Signed) ProtoMessage() {}
 
 func (x *SignResponse_Signed) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_node_proto_msgTypes[9]
+	mi := &file_quorate_v1_node_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -625,7 +811,7 @@ func (x *SignResponse_Signed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignResponse_Signed.ProtoReflect.Descriptor instead.
 func (*SignResponse_Signed) Descriptor() ([]byte, []int) {
-	return file_quorate_v1_node_proto_rawDescGZIP(), []int{5, 2}
+	return file_quorate_v1_node_proto_rawDescGZIP(), []int{9, 2}
 }
 
 func (x *SignResponse_Signed) GetSignature() []byte {
@@ -647,7 +833,14 @@ var File_quorate_v1_node_proto protoreflect.FileDescriptor
 const file_quorate_v1_node_proto_rawDesc = "" +
 	"\n" +
 	"\x15quorate/v1/node.proto\x12\n" +
-	"quorate.v1\x1a\x17quorate/v1/common.proto\"\x0f\n" +
+	"quorate.v1\x1a\x17quorate/v1/common.proto\"G\n" +
+	"\rReportRequest\x12\x14\n" +
+	"\x05nonce\x18\x01 \x01(\fR\x05nonce\x12 \n" +
+	"\vfingerprint\x18\x02 \x01(\fR\vfingerprint\",\n" +
+	"\x0eReportResponse\x12\x1a\n" +
+	"\bevidence\x18\x01 \x01(\fR\bevidence\"\r\n" +
+	"\vPingRequest\"\x0e\n" +
+	"\fPingResponse\"\x0f\n" +
 	"\rStatusRequest\"\xe7\x01\n" +
 	"\x0eStatusResponse\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12#\n" +
@@ -669,12 +862,14 @@ const file_quorate_v1_node_proto_rawDesc = "" +
 	"\arequest\x18\x01 \x01(\fR\arequest\x12\x12\n" +
 	"\x04with\x18\x02 \x03(\rR\x04with\x12\x18\n" +
 	"\amessage\x18\x03 \x01(\fR\amessageB\x06\n" +
-	"\x04step\"\xfa\x02\n" +
-	"\fSignResponse\x12I\n" +
-	"\fsend_message\x18\x01 \x01(\v2$.quorate.v1.SignResponse.SendMessageH\x00R\vsendMessage\x12?\n" +
+	"\x04step\"\x89\x03\n" +
+	"\fSignResponse\x123\n" +
+	"\x04read\x18\x01 \x01(\v2\x1d.quorate.v1.SignResponse.ReadH\x00R\x04read\x12?\n" +
 	"\bprogress\x18\x02 \x01(\v2!.quorate.v1.SignResponse.ProgressH\x00R\bprogress\x129\n" +
-	"\x06signed\x18\x03 \x01(\v2\x1f.quorate.v1.SignResponse.SignedH\x00R\x06signed\x1a\r\n" +
-	"\vSendMessage\x1aJ\n" +
+	"\x06signed\x18\x03 \x01(\v2\x1f.quorate.v1.SignResponse.SignedH\x00R\x06signed\x1a2\n" +
+	"\x04Read\x12\x16\n" +
+	"\x06offset\x18\x01 \x01(\x04R\x06offset\x12\x12\n" +
+	"\x04size\x18\x02 \x01(\rR\x04size\x1aJ\n" +
 	"\bProgress\x12\x14\n" +
 	"\x05stage\x18\x01 \x01(\tR\x05stage\x12\x12\n" +
 	"\x04done\x18\x02 \x01(\x04R\x04done\x12\x14\n" +
@@ -682,11 +877,14 @@ const file_quorate_v1_node_proto_rawDesc = "" +
 	"\x06Signed\x12\x1c\n" +
 	"\tsignature\x18\x01 \x01(\fR\tsignature\x12\x18\n" +
 	"\asigners\x18\x02 \x03(\rR\asignersB\x06\n" +
-	"\x04step2G\n" +
+	"\x04step2\x82\x01\n" +
 	"\x04Node\x12?\n" +
-	"\x06Status\x12\x19.quorate.v1.StatusRequest\x1a\x1a.quorate.v1.StatusResponse2H\n" +
+	"\x06Status\x12\x19.quorate.v1.StatusRequest\x1a\x1a.quorate.v1.StatusResponse\x129\n" +
+	"\x04Ping\x12\x17.quorate.v1.PingRequest\x1a\x18.quorate.v1.PingResponse2H\n" +
 	"\aSigning\x12=\n" +
-	"\x04Sign\x12\x17.quorate.v1.SignRequest\x1a\x18.quorate.v1.SignResponse(\x010\x01B0Z.github.com/quorate/quorate/internal/rpc/nodepbb\x06proto3"
+	"\x04Sign\x12\x17.quorate.v1.SignRequest\x1a\x18.quorate.v1.SignResponse(\x010\x012N\n" +
+	"\vAttestation\x12?\n" +
+	"\x06Report\x12\x19.quorate.v1.ReportRequest\x1a\x1a.quorate.v1.ReportResponseB0Z.github.com/quorate/quorate/internal/rpc/nodepbb\x06proto3"
 
 var (
 	file_quorate_v1_node_proto_rawDescOnce sync.Once
@@ -700,34 +898,42 @@ func file_quorate_v1_node_proto_rawDescGZIP() []byte {
 	return file_quorate_v1_node_proto_rawDescData
 }
 
-var file_quorate_v1_node_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_quorate_v1_node_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_quorate_v1_node_proto_goTypes = []any{
-	(*StatusRequest)(nil),            // 0: quorate.v1.StatusRequest
-	(*StatusResponse)(nil),           // 1: quorate.v1.StatusResponse
-	(*Detail)(nil),                   // 2: quorate.v1.Detail
-	(*PeerState)(nil),                // 3: quorate.v1.PeerState
-	(*SignRequest)(nil),              // 4: quorate.v1.SignRequest
-	(*SignResponse)(nil),             // 5: quorate.v1.SignResponse
-	(*SignRequest_Start)(nil),        // 6: quorate.v1.SignRequest.Start
-	(*SignResponse_SendMessage)(nil), // 7: quorate.v1.SignResponse.SendMessage
-	(*SignResponse_Progress)(nil),    // 8: quorate.v1.SignResponse.Progress
-	(*SignResponse_Signed)(nil),      // 9: quorate.v1.SignResponse.Signed
-	(*commonpb.Chunk)(nil),           // 10: quorate.v1.Chunk
+	(*ReportRequest)(nil),         // 0: quorate.v1.ReportRequest
+	(*ReportResponse)(nil),        // 1: quorate.v1.ReportResponse
+	(*PingRequest)(nil),           // 2: quorate.v1.PingRequest
+	(*PingResponse)(nil),          // 3: quorate.v1.PingResponse
+	(*StatusRequest)(nil),         // 4: quorate.v1.StatusRequest
+	(*StatusResponse)(nil),        // 5: quorate.v1.StatusResponse
+	(*Detail)(nil),                // 6: quorate.v1.Detail
+	(*PeerState)(nil),             // 7: quorate.v1.PeerState
+	(*SignRequest)(nil),           // 8: quorate.v1.SignRequest
+	(*SignResponse)(nil),          // 9: quorate.v1.SignResponse
+	(*SignRequest_Start)(nil),     // 10: quorate.v1.SignRequest.Start
+	(*SignResponse_Read)(nil),     // 11: quorate.v1.SignResponse.Read
+	(*SignResponse_Progress)(nil), // 12: quorate.v1.SignResponse.Progress
+	(*SignResponse_Signed)(nil),   // 13: quorate.v1.SignResponse.Signed
+	(*commonpb.Chunk)(nil),        // 14: quorate.v1.Chunk
 }
 var file_quorate_v1_node_proto_depIdxs = []int32{
-	2,  // 0: quorate.v1.StatusResponse.details:type_name -> quorate.v1.Detail
-	3,  // 1: quorate.v1.StatusResponse.peers:type_name -> quorate.v1.PeerState
-	6,  // 2: quorate.v1.SignRequest.start:type_name -> quorate.v1.SignRequest.Start
-	10, // 3: quorate.v1.SignRequest.chunk:type_name -> quorate.v1.Chunk
-	7,  // 4: quorate.v1.SignResponse.send_message:type_name -> quorate.v1.SignResponse.SendMessage
-	8,  // 5: quorate.v1.SignResponse.progress:type_name -> quorate.v1.SignResponse.Progress
-	9,  // 6: quorate.v1.SignResponse.signed:type_name -> quorate.v1.SignResponse.Signed
-	0,  // 7: quorate.v1.Node.Status:input_type -> quorate.v1.StatusRequest
-	4,  // 8: quorate.v1.Signing.Sign:input_type -> quorate.v1.SignRequest
-	1,  // 9: quorate.v1.Node.Status:output_type -> quorate.v1.StatusResponse
-	5,  // 10: quorate.v1.Signing.Sign:output_type -> quorate.v1.SignResponse
-	9,  // [9:11] is the sub-list for method output_type
-	7,  // [7:9] is the sub-list for method input_type
+	6,  // 0: quorate.v1.StatusResponse.details:type_name -> quorate.v1.Detail
+	7,  // 1: quorate.v1.StatusResponse.peers:type_name -> quorate.v1.PeerState
+	10, // 2: quorate.v1.SignRequest.start:type_name -> quorate.v1.SignRequest.Start
+	14, // 3: quorate.v1.SignRequest.chunk:type_name -> quorate.v1.Chunk
+	11, // 4: quorate.v1.SignResponse.read:type_name -> quorate.v1.SignResponse.Read
+	12, // 5: quorate.v1.SignResponse.progress:type_name -> quorate.v1.SignResponse.Progress
+	13, // 6: quorate.v1.SignResponse.signed:type_name -> quorate.v1.SignResponse.Signed
+	4,  // 7: quorate.v1.Node.Status:input_type -> quorate.v1.StatusRequest
+	2,  // 8: quorate.v1.Node.Ping:input_type -> quorate.v1.PingRequest
+	8,  // 9: quorate.v1.Signing.Sign:input_type -> quorate.v1.SignRequest
+	0,  // 10: quorate.v1.Attestation.Report:input_type -> quorate.v1.ReportRequest
+	5,  // 11: quorate.v1.Node.Status:output_type -> quorate.v1.StatusResponse
+	3,  // 12: quorate.v1.Node.Ping:output_type -> quorate.v1.PingResponse
+	9,  // 13: quorate.v1.Signing.Sign:output_type -> quorate.v1.SignResponse
+	1,  // 14: quorate.v1.Attestation.Report:output_type -> quorate.v1.ReportResponse
+	11, // [11:15] is the sub-list for method output_type
+	7,  // [7:11] is the sub-list for method input_type
 	7,  // [7:7] is the sub-list for extension type_name
 	7,  // [7:7] is the sub-list for extension extendee
 	0,  // [0:7] is the sub-list for field type_name
@@ -738,12 +944,12 @@ func file_quorate_v1_node_proto_init() {
 	if File_quorate_v1_node_proto != nil {
 		return
 	}
-	file_quorate_v1_node_proto_msgTypes[4].OneofWrappers = []any{
+	file_quorate_v1_node_proto_msgTypes[8].OneofWrappers = []any{
 		(*SignRequest_Start_)(nil),
 		(*SignRequest_Chunk)(nil),
 	}
-	file_quorate_v1_node_proto_msgTypes[5].OneofWrappers = []any{
-		(*SignResponse_SendMessage_)(nil),
+	file_quorate_v1_node_proto_msgTypes[9].OneofWrappers = []any{
+		(*SignResponse_Read_)(nil),
 		(*SignResponse_Progress_)(nil),
 		(*SignResponse_Signed_)(nil),
 	}
@@ -753,9 +959,9 @@ func file_quorate_v1_node_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_quorate_v1_node_proto_rawDesc), len(file_quorate_v1_node_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   14,
 			NumExtensions: 0,
-			NumServices:   2,
+			NumServices:   3,
 		},
 		GoTypes:           file_quorate_v1_node_proto_goTypes,
 		DependencyIndexes: file_quorate_v1_node_proto_depIdxs,

@@ -1,0 +1,94 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/quorate/quorate/internal/client"
+	"github.com/quorate/quorate/internal/local"
+)
+
+func init() { register(newStatusCommand) }
+
+// openClient returns a client of the group that --dir or --home names.
+func (t *target) openClient(cmd *cobra.Command) (*client.Client, error) {
+	if t.dir != "" {
+		return local.Open(t.dir, local.Options{Passphrase: t.pass.ask, Warn: func(err error) { warnf(cmd, "warning: %v", err) }})
+	}
+	home, err := t.unlockHome()
+	if err != nil {
+		return nil, err
+	}
+	return client.Open(home)
+}
+
+func newStatusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status (--home HOME | --dir DIR)",
+		Short: "Show who is up, and whether the group can sign",
+		Long: `Ask every party for its state, as the client or member whose home is HOME.
+With --dir, open the homes in DIR instead. The exit status is 0 if the group can
+sign, and 1 if it cannot.`,
+		Example: "  quorate status --home keys/client --wait 30s",
+		Args:    cobra.NoArgs,
+	}
+	t := targetFlags(cmd)
+	timeout := cmd.Flags().Duration("timeout", 3*time.Second, "how long to wait for a party's answer")
+	wait := cmd.Flags().Duration("wait", 0, "keep asking for this long, until the group can sign")
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if *timeout <= 0 || *wait < 0 {
+			return usagef(cmd, "--timeout and --wait must be positive")
+		}
+		c, err := t.openClient(cmd)
+		if err != nil {
+			return err
+		}
+		defer func() { _ = c.Close() }()
+		t.noteLocal(cmd)
+		status := c.AwaitStatus(cmd.Context(), *timeout, *wait)
+		if *asJSON {
+			err = printJSON(cmd, status)
+		} else {
+			printStatus(cmd, status)
+		}
+		if err == nil && !status.CanSign {
+			return errReported
+		}
+		return err
+	}
+	return cmd
+}
+
+func printStatus(cmd *cobra.Command, s *client.Status) {
+	printf(cmd, "%d-of-%d, profile %s, epoch %d", s.Threshold, s.Signers, s.Profile, s.Epoch)
+	width := 0
+	for _, p := range s.Parties {
+		width = max(width, len(p.Address))
+	}
+	for _, p := range s.Parties {
+		state := "down"
+		if p.Ready {
+			state = "up"
+		} else if p.Up {
+			state = "unready"
+		}
+		var notes []string
+		if p.Problem != "" {
+			notes = append(notes, p.Problem)
+		}
+		for _, d := range p.Details {
+			notes = append(notes, d.Name+": "+d.Value)
+		}
+		line := fmt.Sprintf("%-11s  %-*s  %-7s  %s", p.Party, width, p.Address, state, strings.Join(notes, "; "))
+		printf(cmd, "%s", strings.TrimRight(line, " "))
+	}
+	if s.CanSign {
+		printf(cmd, "the group can sign")
+	} else {
+		printf(cmd, "the group cannot sign: %s", s.Problem)
+	}
+}

@@ -1,0 +1,67 @@
+package party
+
+import (
+	"context"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/mldsa"
+	"github.com/quorate/quorate/internal/node/audit"
+	"github.com/quorate/quorate/internal/request"
+)
+
+// An Admission is a party's leave to help sign one μ. It is in the party's
+// audit log, on disk.
+type Admission struct {
+	Mu [mldsa.MuSize]byte
+	// Client is the policy's name for the one who asked.
+	Client string
+
+	log   *audit.Log
+	entry audit.Entry
+}
+
+// ErrAudit is what a peer is told when the audit log cannot be written.
+var ErrAudit = errors.New("it cannot write its audit log, and does not sign without it")
+
+// Admit is the one gate before a party contributes to a signature. It checks the
+// client's signature on req, applies the party's policy, computes μ from message
+// itself, and syncs its decision to the audit log. It reads no message for a
+// request that it can refuse without.
+func (e *Env) Admit(ctx context.Context, req *request.Request, message io.Reader) (*Admission, error) {
+	entry := audit.ForRequest(req, e.Manifest.Epoch, "")
+	err := req.Verify(e.Manifest, time.Now())
+	if err != nil {
+		// Nothing shows that the client named in the request made it.
+		entry = audit.Entry{Operation: entry.Operation, Request: entry.Request, Epoch: entry.Epoch}
+	} else {
+		entry.Client, err = e.Policy.Admit(ctx, req, func(seen io.Writer) error {
+			return req.CheckMessage(e.Manifest, io.TeeReader(message, seen))
+		})
+	}
+	if err != nil && ctx.Err() != nil {
+		return nil, err // the caller has gone, and nothing was decided
+	}
+	if err != nil {
+		e.Log.Info("request refused", "request", req.ID.String(), "client", entry.Client, "reason", err)
+		// The refusal stands whether or not it can be recorded.
+		if failure := e.Audit.Append(ctx, entry.With(audit.Refused, err.Error())); failure != nil && ctx.Err() == nil {
+			e.Log.Error("audit log failed", "error", failure)
+		}
+		return nil, err
+	}
+	if err := e.Audit.Append(ctx, entry.With(audit.Allowed, "")); err != nil {
+		if ctx.Err() != nil {
+			e.Audit.Note(entry.Result(ctx.Err()))
+			return nil, ctx.Err()
+		}
+		e.Log.Error("audit log failed", "error", err)
+		return nil, fault.Refused(ErrAudit)
+	}
+	return &Admission{Mu: req.Mu, Client: entry.Client, log: e.Audit, entry: entry}, nil
+}
+
+// Finish records how the party's work on the request ended.
+func (a *Admission) Finish(err error) { a.log.Note(a.entry.Result(err)) }

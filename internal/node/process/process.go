@@ -1,0 +1,34 @@
+// Package process sets up the operating-system process of a daemon.
+package process
+
+import (
+	"context"
+	"net"
+	"os"
+	"runtime/debug"
+)
+
+// Notify tells systemd of a change of state, such as "READY=1", if it started
+// the process with Type=notify. See sd_notify(3).
+func Notify(ctx context.Context, state string) error {
+	path := os.Getenv("NOTIFY_SOCKET")
+	if path == "" {
+		return nil
+	}
+	conn, err := new(net.Dialer).DialContext(ctx, "unixgram", path)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = conn.Close() }()
+	_, err = conn.Write([]byte(state))
+	return err
+}
+
+// KeepHeapUnder has the collector run seldom while the process holds less than
+// limit bytes, and harder near it. GOGC and GOMEMLIMIT take precedence.
+func KeepHeapUnder(limit int64) {
+	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetGCPercent(400)
+		debug.SetMemoryLimit(limit)
+	}
+}
