@@ -74,7 +74,7 @@ func coordinatorGroup(c Case) (*coordinator.Coordinator, []*coordinator.Signer, 
 type borrowed struct {
 	link.Conn
 
-	ended context.Context //nolint:containedctx // it is the connection's lifetime
+	ended context.Context // it is the connection's lifetime
 	end   context.CancelCauseFunc
 }
 

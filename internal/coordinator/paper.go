@@ -2,7 +2,7 @@ package coordinator
 
 import (
 	"crypto/rand"
-	mathrand "math/rand/v2"
+	"encoding/binary"
 
 	"github.com/quorate/quorate/internal/digest"
 	"github.com/quorate/quorate/internal/group"
@@ -34,11 +34,13 @@ func NewIrwinHallGroup(p *mldsa.Params, threshold, signers int) (*Coordinator, [
 
 func smallPart(p *mldsa.Params) partSampler {
 	return func(ŷ []mldsa.NTTPoly, _ *mldsa.Masker, key *[32]byte, stream uint64, setSize int) {
-		rng := mathrand.New(mathrand.NewChaCha8(digest.New("coordinator/irwin-hall").Bytes(key[:]).Uint(stream).Sum()))
-		bound, part := int32(p.Gamma1/setSize), make([]mldsa.Poly, p.L)
+		bound, part := p.Gamma1/setSize, make([]mldsa.Poly, p.L)
 		coefficients := mldsa.Flat(part)
+		random := make([]byte, 8*len(coefficients))                                         // 64 bits each make the bias negligible
+		_, _ = digest.New("coordinator/irwin-hall").Bytes(key[:]).Uint(stream).Read(random) // never fails
 		for i := range coefficients {
-			coefficients[i] = mldsa.FromInt(rng.Int32N(2*bound+1) - bound)
+			x := binary.LittleEndian.Uint64(random[8*i:]) % uint64(2*bound+1)
+			coefficients[i] = mldsa.FromInt(int32(x) - int32(bound))
 		}
 		mldsa.NTT(ŷ, part)
 	}

@@ -16,7 +16,7 @@ type Scalable interface{ Element | Poly | NTTPoly }
 func Flat[T Scalable](v []T) []Element {
 	var one T
 	n := len(v) * int(unsafe.Sizeof(one)>>2)
-	return unsafe.Slice((*Element)(unsafe.Pointer(unsafe.SliceData(v))), n) //nolint:gosec // T is an Element or an array of them.
+	return unsafe.Slice((*Element)(unsafe.Pointer(unsafe.SliceData(v))), n)
 }
 
 func sameLength(a, b int) {

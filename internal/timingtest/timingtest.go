@@ -55,7 +55,7 @@ func measure(t *testing.T, n int, s Subject) float64 {
 	const warmUp = 100
 	samples := make([]sample, warmUp+n)
 	for i := range samples {
-		class := rand.Uint64() & 1 //nolint:gosec // the order is no secret
+		class := rand.Uint64() & 1
 		work := s(-class)
 		start := time.Now()
 		work()
