@@ -39,7 +39,7 @@ type Vec struct {
 // NewVec returns a sharing of n zeros.
 func (k Key) NewVec(n int) Vec {
 	v := newView(n, block.NewBits(n), k.Parties)
-	store := make([]block.Block, 2*(k.Parties-1)*n)
+	store := block.Make(2 * (k.Parties - 1) * n)
 	for j := range k.Parties {
 		if j != k.Self {
 			v.MAC[j], v.Key[j], store = store[:n:n], store[n:2*n:2*n], store[2*n:]
@@ -177,14 +177,17 @@ func (k Key) Part(v, a Vec, owner int) {
 }
 
 // TimesΔ sets dst to this party's XOR share of (value of v)·(⊕ Δ_i), lane by
-// lane.
+// lane. It may not be part of v.
 func (k Key) TimesΔ(dst []block.Block, v Vec) {
-	clear(dst)
-	block.XORConstIf(dst, dst, k.Δ, v.Bits)
+	first := (k.Self + 1) % k.Parties
+	block.XORConstIf(dst, v.MAC[first], k.Δ, v.Bits)
 	for j := range v.MAC {
-		if j != k.Self {
-			block.XOR(dst, dst, v.MAC[j])
-			block.XOR(dst, dst, v.Key[j])
+		if j == k.Self {
+			continue
 		}
+		if j != first {
+			block.XOR(dst, dst, v.MAC[j])
+		}
+		block.XOR(dst, dst, v.Key[j])
 	}
 }

@@ -158,9 +158,11 @@ func TestField(t *testing.T) {
 			power := Block{Lo: 1}
 			for i := range a {
 				want = want.XOR(literalMul(a[i], b[i]))
-				packed, power = packed.XOR(a[i].Mul(power)), power.Mul(Block{Lo: 2})
+				if i < 128 {
+					packed, power = packed.XOR(a[i].Mul(power)), power.Mul(Block{Lo: 2})
+				}
 			}
-			if InnerProduct(a, b) != want || Pack(a) != packed {
+			if InnerProduct(a, b) != want || Pack(a[:min(n, 128)]) != packed {
 				t.Fatalf("InnerProduct or Pack of %d blocks is wrong", n)
 			}
 		}

@@ -5,20 +5,17 @@ import "math/bits"
 // Mul returns a·b in GF(2^128) = GF(2)[X]/(X^128 + X^7 + X^2 + X + 1).
 func (a Block) Mul(b Block) Block { return InnerProduct([]Block{a}, []Block{b}) }
 
-// MulX returns a·X.
-func (a Block) MulX() Block {
-	return Block{a.Lo<<1 ^ 0x87&-(a.Hi>>63), a.Hi<<1 | a.Lo>>63}
-}
-
-// Pack returns Σ X^j·a[j]. Applied to the MACs or keys of 128 bits, it gives
-// the MAC or key of the field element that has those bits.
-func Pack(a []Block) Block {
-	var sum Block
-	for j := len(a) - 1; j >= 0; j-- {
-		sum = sum.MulX().XOR(a[j])
+// powers holds X^0 to X^127.
+var powers = func() (p [128]Block) {
+	for j := range 64 {
+		p[j].Lo, p[64+j].Hi = 1<<j, 1<<j
 	}
-	return sum
-}
+	return p
+}()
+
+// Pack returns Σ X^j·a[j], for at most 128 blocks. Applied to the MACs or keys
+// of bits, it gives the MAC or key of the field element that has those bits.
+func Pack(a []Block) Block { return InnerProduct(a, powers[:]) }
 
 // InnerProduct returns Σ a[i]·b[i].
 func InnerProduct(a, b []Block) Block {
