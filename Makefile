@@ -7,7 +7,7 @@ LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 FUZZTIME ?= 10s
 
-.PHONY: build demo test test-long vet cross lint fuzz clean
+.PHONY: build demo test test-long test-install vet cross lint fuzz dist clean
 
 build:
 	$(GO) build -trimpath -o bin/quorate ./cmd/quorate
@@ -22,6 +22,9 @@ test:
 
 test-long:
 	QUORATE_LONG=1 $(GO) test -trimpath -timeout 2h ./...
+
+test-install:
+	$(GO) test -trimpath -tags install -timeout 10m ./internal/dist
 
 vet:
 	$(GO) vet -trimpath ./...
@@ -42,6 +45,9 @@ $(LINT):
 fuzz:
 	@set -e; grep -rEo --include='*_test.go' '^func Fuzz\w+' . | while IFS=': ' read -r file _ name; do \
 		$(GO) test -trimpath -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) "$$(dirname $$file)"; done
+
+dist:
+	$(GO) run -trimpath ./internal/dist -out dist $(if $(VERSION),-version $(VERSION))
 
 clean:
 	rm -rf bin demo dist

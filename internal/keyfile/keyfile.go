@@ -13,6 +13,7 @@ import (
 
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/jose"
 	"github.com/quorate/quorate/internal/mldsa"
 	"github.com/quorate/quorate/internal/textfile"
 )
@@ -64,15 +65,11 @@ func read[K *mldsa.VerifyingKey | *mldsa.PrivateKey](path, what string, parse fu
 	return key, nil
 }
 
-// ParsePublic reads a SubjectPublicKeyInfo or a certificate, in PEM or DER, or a
-// group.json. It does not validate a certificate.
+// ParsePublic reads a SubjectPublicKeyInfo or a certificate, in PEM or DER, a
+// JWK or a group.json. It does not validate a certificate.
 func ParsePublic(data []byte) (*mldsa.VerifyingKey, error) {
-	if bytes.HasPrefix(bytes.TrimSpace(textfile.Clean(data)), []byte("{")) && bytes.Contains(textfile.Clean(data), []byte(group.ManifestFormat)) {
-		m, err := group.ParseManifestJSON(data)
-		if err != nil {
-			return nil, err
-		}
-		return m.Key.VerifyingKey, nil
+	if text := bytes.TrimSpace(textfile.Clean(data)); bytes.HasPrefix(text, []byte("{")) && !bytes.Contains(text, []byte("-----BEGIN")) {
+		return parseJSON(text)
 	}
 	der, err := textfile.Block(data, publicLabel)
 	if err != nil {
@@ -93,6 +90,21 @@ func ParsePublic(data []byte) (*mldsa.VerifyingKey, error) {
 	if !ok {
 		algorithm, _, _ := strings.Cut(strings.TrimPrefix(fmt.Sprintf("%T", parsed), "*"), ".")
 		return nil, fmt.Errorf("its algorithm is %s, not ML-DSA; give the group's public.pem", strings.ToUpper(algorithm))
+	}
+	return mldsa.ParseVerifyingKey(key.Bytes())
+}
+
+func parseJSON(text []byte) (*mldsa.VerifyingKey, error) {
+	if bytes.Contains(text, []byte(group.ManifestFormat)) {
+		m, err := group.ParseManifestJSON(text)
+		if err != nil {
+			return nil, err
+		}
+		return m.Key.VerifyingKey, nil
+	}
+	key, err := jose.ParseJWK(text)
+	if err != nil {
+		return nil, err
 	}
 	return mldsa.ParseVerifyingKey(key.Bytes())
 }

@@ -113,7 +113,7 @@ func New(ctx context.Context, m *group.Manifest, client *group.Identity, job Job
 		r.External, r.Mu = true, *job.Mu
 	} else {
 		r.Size = job.Message.Size()
-		if r.Mu, r.SHA256, err = r.hashMessage(m, stoppable{ctx, job.Message.Open()}); err != nil {
+		if r.Mu, r.SHA256, err = r.hashMessage(m, Stoppable(ctx, job.Message.Open())); err != nil {
 			return nil, err
 		}
 	}
@@ -175,7 +175,9 @@ func (r *Request) hashMessage(m *group.Manifest, message io.Reader) (μ [mldsa.M
 	return mu.Sum(), [sha256.Size]byte(sha.Sum(nil)), nil
 }
 
-// stoppable ends a long read when its context does.
+// Stoppable returns r as a reader that fails once ctx has ended.
+func Stoppable(ctx context.Context, r io.Reader) io.Reader { return stoppable{ctx, r} }
+
 type stoppable struct {
 	ctx context.Context
 	r   io.Reader

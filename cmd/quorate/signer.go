@@ -1,0 +1,107 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/quorate/quorate/internal/client"
+	"github.com/quorate/quorate/internal/keydir"
+	"github.com/quorate/quorate/internal/keyfile"
+	"github.com/quorate/quorate/internal/local"
+	"github.com/quorate/quorate/internal/mldsa"
+	"github.com/quorate/quorate/internal/node/party"
+	"github.com/quorate/quorate/internal/signer"
+	"github.com/quorate/quorate/internal/store"
+	"github.com/quorate/quorate/internal/timespan"
+)
+
+// signing is a target, with the flags that say how to ask it for signatures.
+type signing struct {
+	*target
+	with    []int
+	reason  string
+	timeout time.Duration
+}
+
+// signingFlags adds targetFlags, --with, --reason and --timeout.
+func signingFlags(cmd *cobra.Command) *signing {
+	s := &signing{target: targetFlags(cmd)}
+	cmd.Flags().IntSliceVar(&s.with, "with", nil, "use only these `SIGNERS`, such as 1,3,5")
+	cmd.Flags().StringVar(&s.reason, "reason", "", "`TEXT` for approvers and the audit logs")
+	cmd.Flags().Var((*timespan.Span)(&s.timeout), "timeout", "give up on a signature after this long, such as 90s or 3d (in async, the window: 5m by default)")
+	return s
+}
+
+// A groupSigner is a crypto.Signer that shows progress on a terminal.
+type groupSigner struct {
+	signer.Signer
+	status *statusLine
+}
+
+// open returns the group as a signer. The caller closes it.
+func (s *signing) open(cmd *cobra.Command) (*groupSigner, error) {
+	c, err := s.client(cmd)
+	if err != nil {
+		return nil, err
+	}
+	if len(s.with) > 0 {
+		if err := c.Manifest().CheckSigners(s.with); err != nil {
+			_ = c.Close()
+			return nil, err
+		}
+	}
+	status := newStatusLine(cmd)
+	options := client.Options{With: s.with, Timeout: s.timeout, Progress: func(p party.Progress) { status.show(progressText(p)) }}
+	return &groupSigner{signer.Signer{Client: c, Context: cmd.Context(), Options: options, Reason: s.reason}, status}, nil
+}
+
+func progressText(p party.Progress) string {
+	if p.Total == 0 {
+		return p.Stage
+	}
+	return fmt.Sprintf("%s (%d of %d)", p.Stage, p.Done, p.Total)
+}
+
+// bound returns the same signer, with calls that end when ctx does.
+func (g *groupSigner) bound(ctx context.Context) *signer.Signer {
+	s := g.Signer
+	s.Context = ctx
+	return &s
+}
+
+func (g *groupSigner) close() {
+	g.status.clear()
+	_ = g.Client.Close() // every signature that was returned is already in the logs
+}
+
+// client opens --dir or --home. The caller closes it.
+func (t *target) client(cmd *cobra.Command) (*client.Client, error) {
+	if t.home == "" {
+		return local.Open(t.dir, local.Options{Passphrase: t.pass.ask, Warn: func(err error) { warnf(cmd, "warning: %v", err) }})
+	}
+	home, err := t.unlockHome()
+	if err != nil {
+		return nil, err
+	}
+	return client.Open(home)
+}
+
+// publicKey needs no passphrase.
+func (t *target) publicKey() (*mldsa.VerifyingKey, error) {
+	if t.home == "" {
+		return keyfile.ReadPublic(filepath.Join(t.dir, keydir.PublicFile))
+	}
+	home, err := store.Peek(store.Dir(t.home))
+	if err != nil {
+		return nil, err
+	}
+	epoch, err := home.Current()
+	if err != nil {
+		return nil, err
+	}
+	return epoch.Manifest.Key.VerifyingKey, nil
+}

@@ -1,0 +1,151 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/keyfile"
+	"github.com/quorate/quorate/internal/mldsa"
+	"github.com/quorate/quorate/internal/request"
+	"github.com/quorate/quorate/internal/textfile"
+)
+
+func init() { register(newVerifyCommand) }
+
+const maxSignatureFile = 1 << 20
+
+type verifyFlags struct {
+	public, signature, out string
+	mode                   *messageMode
+	format                 *format
+	json                   *bool
+}
+
+func newVerifyCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "verify --pub PUBLIC FILE",
+		Short: "Check a signature",
+		Long: `Verify checks FILE.sig against FILE, or standard input if FILE is -. It takes
+any ML-DSA signature, whoever made it. The status is 0 if it is valid, and 1 if not.
+
+A JWS or CMS signature that carries its content needs no FILE: name it with
+--sig, and get the content with --out.`,
+		Example: "  quorate verify --pub keys/public.pem release.tar.gz",
+		Args:    cobra.MaximumNArgs(1),
+	}
+	f := &verifyFlags{mode: messageFlags(cmd), format: formatFlag(cmd), json: jsonFlag(cmd)}
+	cmd.Flags().StringVar(&f.public, "pub", "", "the `PUBLIC` key: PEM, DER, a certificate, a JWK or group.json")
+	cmd.Flags().StringVar(&f.signature, "sig", "", "read the signature from `SIG`, not from beside FILE")
+	cmd.Flags().StringVarP(&f.out, "out", "o", "", "write the content that a valid JWS or CMS signature carries to `PATH`")
+	require(cmd, "pub")
+	cmd.RunE = f.run
+	return cmd
+}
+
+func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
+	job, err := f.mode.job()
+	if err != nil {
+		return err
+	}
+	if err := f.check(cmd, args); err != nil {
+		return err
+	}
+	key, err := keyfile.ReadPublic(f.public)
+	if err != nil {
+		return err
+	}
+	name := f.signature
+	var content io.Reader
+	if len(args) == 1 {
+		if name, content = args[0], cmd.InOrStdin(); name != stdio {
+			file, err := os.Open(name)
+			if err != nil {
+				return textfile.Unreadable(name, err)
+			}
+			defer func() { _ = file.Close() }()
+			content = file
+		}
+		content = request.Stoppable(cmd.Context(), content)
+	}
+	var carried []byte
+	if *f.format == formatRaw {
+		err = f.verifyRaw(key, job, name, content)
+	} else {
+		carried, err = f.format.verify(key, f.signature, content)
+	}
+	if err == nil && f.out != "" {
+		if err := writeOutput(cmd, f.out, carried); err != nil || f.out == stdio {
+			return err
+		}
+	}
+	return f.report(cmd, name, err)
+}
+
+func (f *verifyFlags) check(cmd *cobra.Command, args []string) error {
+	switch {
+	case len(args) == 0 && (*f.format == formatRaw || f.signature == ""):
+		return usagef(cmd, "name the FILE that was signed")
+	case len(args) == 1 && f.out != "":
+		return usagef(cmd, "--out is for a signature that carries its content, and goes with no FILE")
+	case f.signature == "" && args[0] == stdio:
+		return usagef(cmd, "name the signature of standard input with --sig")
+	case f.signature == "":
+		f.signature = args[0] + f.format.suffix()
+	}
+	return f.format.check(cmd)
+}
+
+func (f *verifyFlags) verifyRaw(key *mldsa.VerifyingKey, job request.Job, name string, content io.Reader) error {
+	signature, err := textfile.ReadRaw(f.signature, maxSignatureFile)
+	if err != nil {
+		return err
+	}
+	μ := new([mldsa.MuSize]byte)
+	if f.mode.mu {
+		if μ, err = readMu(name, content); err != nil {
+			return err
+		}
+	} else {
+		hasher, err := key.NewMu(job.PreHash, job.Context)
+		if err != nil {
+			return fault.Input(err)
+		}
+		if _, err := io.Copy(hasher, content); err != nil {
+			return textfile.Unreadable(name, err)
+		}
+		*μ = hasher.Sum()
+	}
+	if err := key.VerifyMu(μ, decodeFixed(signature, key.Params().SignatureSize())); err != nil {
+		return fmt.Errorf("%w; check the file, the public key, --context and --prehash", err)
+	}
+	return nil
+}
+
+func (f *verifyFlags) report(cmd *cobra.Command, name string, err error) error {
+	if fault.ExitStatus(err) == 2 {
+		return err
+	}
+	if *f.json {
+		verdict := struct {
+			File   string `json:"file"`
+			Valid  bool   `json:"valid"`
+			Reason string `json:"reason,omitempty"`
+		}{File: name, Valid: err == nil}
+		if err != nil {
+			verdict.Reason = err.Error()
+		}
+		if err := printJSON(cmd, verdict); err != nil {
+			return err
+		}
+	} else if err == nil {
+		printf(cmd, "%s: valid", name)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", name, err)
+	}
+	return nil
+}
