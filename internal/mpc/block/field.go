@@ -5,10 +5,16 @@ import "math/bits"
 // Mul returns a·b in GF(2^128) = GF(2)[X]/(X^128 + X^7 + X^2 + X + 1).
 func (a Block) Mul(b Block) Block { return InnerProduct([]Block{a}, []Block{b}) }
 
+// MulX returns a·X.
+func (a Block) MulX() Block {
+	return Block{a.Lo<<1 ^ 0x87&-(a.Hi>>63), a.Hi<<1 | a.Lo>>63}
+}
+
 // powers holds X^0 to X^127.
 var powers = func() (p [128]Block) {
-	for j := range 64 {
-		p[j].Lo, p[64+j].Hi = 1<<j, 1<<j
+	p[0].Lo = 1
+	for j := 1; j < len(p); j++ {
+		p[j] = p[j-1].MulX()
 	}
 	return p
 }()

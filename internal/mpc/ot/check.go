@@ -36,18 +36,6 @@ func (c Challenge) HashBits(words []block.Block) block.Block {
 	return block.InnerProduct(χ, words)
 }
 
-// HashRows applies the hash to the MACs, or the keys, of the pad and of the
-// bits after it, under any global key. That gives the MAC, or the key, of the
-// hash of the bits.
-func (c Challenge) HashRows(pad, rows []block.Block) block.Block {
-	words := []block.Block{block.Pack(pad[:PadBits])}
-	for from := 0; from < len(rows); from += 128 {
-		words = append(words, block.Pack(rows[from:min(from+128, len(rows))]))
-	}
-	defer clear(words)
-	return c.HashBits(words)
-}
-
 // ColumnHashes holds the hash of each of a batch's 128 columns. They are
 // compared one by one, and never folded into one as in KOS.
 type ColumnHashes [BaseOTs]block.Block
