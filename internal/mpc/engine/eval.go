@@ -99,14 +99,8 @@ type walk = gates.Walk[auth.Vec]
 func (e *Engine) startWalks(jobs []Job, load func(auth.Vec, *Shared)) []*walk {
 	walks := make([]*walk, len(jobs))
 	for i, job := range jobs {
-		w := gates.NewWalk(job.Circuit, shares{&e.key})
-		for in, read := range gates.InputsRead(job.Circuit) {
-			if read {
-				w.Wires[in] = w.Borrow(job.Inputs[in].Lanes())
-				load(w.Wires[in], job.Inputs[in])
-			}
-		}
-		walks[i] = w
+		walks[i] = gates.NewWalk(job.Circuit, shares{&e.key})
+		walks[i].LoadInputs(func(in int, dst auth.Vec) { load(dst, job.Inputs[in]) })
 	}
 	return walks
 }

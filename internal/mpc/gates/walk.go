@@ -5,7 +5,11 @@
 // docs/protocol/engine.md describes how they fit together.
 package gates
 
-import "github.com/quorate/quorate/internal/mpc/circuit"
+import (
+	"slices"
+
+	"github.com/quorate/quorate/internal/mpc/circuit"
+)
 
 // An Algebra gives the linear gates their meaning on wires of type W.
 type Algebra[W any] interface {
@@ -21,18 +25,29 @@ type Algebra[W any] interface {
 // and leaves the AND gates to its caller. Dead wires lend their memory to new
 // ones, which keeps the working set in the processor's cache.
 type Walk[W any] struct {
-	// Wires is indexed by [circuit.Wire]. The caller sets the inputs.
+	// Wires is indexed by [circuit.Wire]. The caller sets the inputs, or calls
+	// [Walk.LoadInputs].
 	Wires []W
 
 	circuit *circuit.Circuit
 	algebra Algebra[W]
 	free    map[int][]W // by lanes
 	made    []W
+
+	load        func(input int, dst W)
+	first, last []int // by input: the layers that read it
 }
 
 // NewWalk starts a walk through c.
 func NewWalk[W any](c *circuit.Circuit, algebra Algebra[W]) *Walk[W] {
 	return &Walk[W]{Wires: make([]W, len(c.Lanes)), circuit: c, algebra: algebra, free: make(map[int][]W)}
+}
+
+// LoadInputs makes the walk call load for each input when it first needs it, and
+// reuse its memory after the last use.
+func (w *Walk[W]) LoadInputs(load func(input int, dst W)) {
+	w.load = load
+	w.first, w.last = inputSpans(w.circuit)
 }
 
 // Enter computes the linear gates of the next layer and returns its AND gates.
@@ -42,6 +57,17 @@ func (w *Walk[W]) Enter(layer int) []circuit.Gate {
 	if layer > 0 {
 		for _, dead := range c.Layers[layer-1].Dead {
 			w.Return(c.Lanes[dead], w.Wires[dead])
+		}
+	}
+	for in, last := range w.last {
+		if layer > 0 && last == layer-1 {
+			w.Return(c.Lanes[in], w.Wires[in])
+		}
+	}
+	for in, first := range w.first {
+		if first == layer {
+			w.Wires[in] = w.Borrow(c.Lanes[in])
+			w.load(in, w.Wires[in])
 		}
 	}
 	for _, g := range c.Layers[layer].Linear {
@@ -83,18 +109,37 @@ func (w *Walk[W]) Wipe() {
 	}
 }
 
-// InputsRead reports, for each input of c, whether a gate or an output uses it.
-func InputsRead(c *circuit.Circuit) []bool {
-	read := make([]bool, len(c.Lanes))
-	for _, layer := range c.Layers {
-		for _, list := range [][]circuit.Gate{layer.Linear, layer.And} {
-			for _, g := range list {
-				read[g.A], read[g.B] = true, true
+const never = -1
+
+// inputSpans returns the first and last layer that reads each input, or never.
+// Outputs are read in the final layer.
+func inputSpans(c *circuit.Circuit) (first, last []int) {
+	first, last = slices.Repeat([]int{never}, c.Inputs), slices.Repeat([]int{never}, c.Inputs)
+	read := func(w circuit.Wire, layer int) {
+		if int(w) < c.Inputs {
+			if last[w] = layer; first[w] == never {
+				first[w] = layer
 			}
 		}
 	}
-	for _, out := range c.Outputs {
-		read[out] = true
+	for i, layer := range c.Layers {
+		for _, g := range slices.Concat(layer.Linear, layer.And) {
+			read(g.A, i)
+			read(g.B, i)
+		}
 	}
-	return read[:c.Inputs]
+	for _, out := range c.Outputs {
+		read(out, len(c.Layers)-1)
+	}
+	return first, last
+}
+
+// InputsRead reports, for each input of c, whether a gate or an output uses it.
+func InputsRead(c *circuit.Circuit) []bool {
+	first, _ := inputSpans(c)
+	read := make([]bool, c.Inputs)
+	for in := range read {
+		read[in] = first[in] != never
+	}
+	return read
 }

@@ -2,6 +2,8 @@ package proof
 
 import (
 	"math/bits"
+	"slices"
+	"unsafe"
 
 	"github.com/quorate/quorate/internal/mpc/block"
 )
@@ -29,6 +31,12 @@ func (v vector) wipe() {
 	for _, coordinate := range v {
 		clear(coordinate)
 	}
+}
+
+// encoding returns the memory of x, which is its encoding: package block builds
+// only for little-endian processors.
+func encoding(x []uint32) []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(x))), 4*len(x))
 }
 
 // canonical returns x mod Q for x below 2Q.
@@ -60,7 +68,8 @@ const (
 // whole 128 bits, so that the result is within 2^−59 of uniform. Three pieces of
 // 23 bits would be biased, and the d_k would show α.
 func reduce(dst vector, src []block.Block) {
-	for i, x := range src {
+	for i := reduceKernel(dst, src); i < len(src); i++ {
+		x := src[i]
 		x0, x1, x2, x3 := x.Lo&0xffffffff, x.Lo>>32, x.Hi&0xffffffff, x.Hi>>32
 		var carry uint64
 		carry, dst[0][i] = divide(x0 + x1*limb1Digit0 + x2*limb2Digit0 + x3*limb3Digit0)
@@ -69,24 +78,28 @@ func reduce(dst vector, src []block.Block) {
 	}
 }
 
-// fold sets dst[i] to Σ 2^k·x_k mod Q over at most 32 wires. The entry x_k is
-// lane i of wire k of keys, or flip minus that where f[k] has bit i set. The
-// flip lies in [Q, 2Q].
+// fold sets dst[i], which must be zero, to Σ 2^k·x_k. The entry x_k is lane i of
+// wire k of keys, or flip minus that where f[k] has bit i set.
 func fold(dst, keys []uint32, f []block.Bits, flip uint32) {
-	for i := range dst {
-		var sum uint64
-		for k := range f {
-			x := keys[k*len(dst)+i]
-			x += (flip - 2*x) & -uint32(f[k].Get(i))
-			sum += uint64(x) << k
+	for k, bits := range slices.Backward(f) {
+		wire := keys[k*len(dst):]
+		for i := doubleAddKernel(dst, wire, bits, flip); i < len(dst); i++ {
+			x := wire[i] ^ (wire[i]^sub(flip, wire[i]))&-uint32(bits.Get(i))
+			dst[i] = add(add(dst[i], dst[i]), x)
 		}
-		_, dst[i] = divide(sum)
+	}
+}
+
+// difference sets other[k] to a[k] + α − other[k].
+func difference(other, a []uint32, α uint32) {
+	for k := differenceKernel(other, a, α); k < len(other); k++ {
+		other[k] = sub(add(a[k], α), other[k])
 	}
 }
 
 // addIf sets dst[k] = x[k] + b_k·y[k], for every k of x.
 func addIf(dst, x, y []uint32, b block.Bits) {
-	for k := range x {
+	for k := addIfKernel(dst, x, y, b); k < len(x); k++ {
 		dst[k] = add(x[k], y[k]&-uint32(b.Get(k)))
 	}
 }
@@ -96,8 +109,9 @@ func addIf(dst, x, y []uint32, b block.Bits) {
 //
 // If b_k is 0 then m_k is H(k, K'_k), and other[k] must be m_k + α − d_k. If it
 // is 1 then m_k − d_k is H(k, K'_k ⊕ Δ'), and other[k] must be m_k − α.
-func mismatch(other, m, d []uint32, b block.Bits, α uint32) (wrong uint32) {
-	for k := range other {
+func mismatch(other, m, d []uint32, b block.Bits, α uint32) uint32 {
+	k, wrong := mismatchKernel(other, m, d, b, α)
+	for ; k < len(other); k++ {
 		one := -uint32(b.Get(k))
 		wrong |= other[k] ^ add(m[k], sub(α, d[k])&^one|(Q-α)&one)
 	}

@@ -67,10 +67,9 @@ func (p *Prover) TakeDifferences(message []byte) error {
 	p.m, p.d = newVector(p.n), newVector(p.n)
 	var tooLarge uint32
 	for c, d := range p.d {
-		in := message[4*c*p.n:][:4*p.n]
-		for k := range d {
-			d[k] = binary.LittleEndian.Uint32(in[4*k:])
-			tooLarge |= d[k] | (Q - 1 - d[k])
+		copy(encoding(d), message[4*c*p.n:])
+		for _, x := range d {
+			tooLarge |= x | (Q - 1 - x)
 		}
 	}
 	if tooLarge>>31 != 0 {
@@ -92,7 +91,7 @@ func (p *Prover) Commit(words []Word, s Statement) ([]byte, error) {
 	defer clear(image[:cap(image)])
 	for _, m := range p.m {
 		var err error
-		if image, err = s.appendImage(image, words, m, Q, 0); err != nil {
+		if image, err = s.appendImage(image, words, m, 0, 0); err != nil {
 			return nil, err
 		}
 	}

@@ -61,8 +61,8 @@ func (v *Verifier) CheckResponse(message []byte) error {
 	defer clear(hashes[:])
 	var wrong uint64
 	for j, h := range &hashes {
-		difference := h.XOR(columns[j]).XOR(hash.If(v.oneTimeKey.Bit(j)))
-		wrong |= difference.Lo | difference.Hi
+		sum := h.XOR(columns[j]).XOR(hash.If(v.oneTimeKey.Bit(j)))
+		wrong |= sum.Lo | sum.Hi
 	}
 	if wrong != 0 {
 		return abort.New(CheckColumns, s.Prover)
@@ -87,10 +87,8 @@ func (v *Verifier) Differences() []byte {
 			copy(v.a[c][start:], a)
 		}
 		for c, other := range hasher.hash(v.rows[κ:κ+v.n], start, v.oneTimeKey) {
-			a, d := v.a[c][start:], out[4*(c*v.n+start):]
-			for k := range other {
-				binary.LittleEndian.PutUint32(d[4*k:], sub(add(a[k], v.α[c]), other[k]))
-			}
+			difference(other, v.a[c][start:], v.α[c])
+			copy(out[4*(c*v.n+start):], encoding(other))
 		}
 	}
 	clear(v.rows)
@@ -103,7 +101,7 @@ func (v *Verifier) Differences() []byte {
 func (v *Verifier) Expect(words []Word, s Statement) (err error) {
 	v.image = make([]byte, 0, 4*copies*len(s.Want))
 	for c, a := range v.a {
-		if v.image, err = s.appendImage(v.image, words, a, 2*Q-v.α[c], v.α[c]); err != nil {
+		if v.image, err = s.appendImage(v.image, words, a, sub(0, v.α[c]), v.α[c]); err != nil {
 			return err
 		}
 	}
