@@ -1,20 +1,15 @@
 package engine
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
-	"sync/atomic"
 	"testing"
-	"testing/synctest"
-	"time"
 
 	"github.com/quorate/quorate/internal/link"
 	"github.com/quorate/quorate/internal/link/linktest"
 	"github.com/quorate/quorate/internal/mpc/abort"
-	"github.com/quorate/quorate/internal/mpc/auth"
 	"github.com/quorate/quorate/internal/mpc/block"
 	"github.com/quorate/quorate/internal/mpc/proof"
 )
@@ -101,8 +96,13 @@ func cheats() []cheat {
 			{name: "false share of a triple opening", frame: flip(stepTriples, 0, 0), check: CheckGateMAC},
 			{name: "false MAC on a triple opening", frame: flip(stepTriples, 1, tag), check: CheckGateMAC},
 			{name: "false share of a planned mask", frame: flip(stepTriples, 6, 0), check: CheckGateMAC},
-			{name: "false share of a planned gate", frame: flip(stepShares, 1, 0), check: CheckGateMAC},
-			{name: "false MAC on planned gates", frame: flip(stepShareTags, 0, 0), check: CheckGateMAC},
+			{name: "false share of a planned gate", check: CheckGateMAC, state: func(t *tour) {
+				t.beforeAssign = func(t *tour) error {
+					t.plan.prepared.Layers[1][0].C.Bits[0] ^= 1
+					return nil
+				}
+			}},
+			{name: "false MAC on planned gates", frame: flip(stepShareTags, 0, tag), check: CheckGateMAC},
 			{name: "false share of a private output", frame: flip(stepAssign, 1, 0), check: CheckPrivateMAC, outputs: 1},
 			{name: "false MAC on a private output", frame: flip(stepAssign, 1, tag), check: CheckPrivateMAC, outputs: 1},
 			{name: "false share of an output mask", frame: flip(stepOpen, 0, 0), check: CheckOutputMAC, outputs: 2},
@@ -156,6 +156,7 @@ func cheats() []cheat {
 			state: func(t *tour) { t.run = func(ctx context.Context, t *tour) error { return t.runWithF(ctx) } }},
 		{name: "split f", parties: 3, cheater: 1, frame: flip(stepAssign, 0, 0), check: CheckBroadcast, anonymous: true},
 		{name: "split f before labels", parties: 3, evaluation: Garbled, cheater: 2, frame: flip(stepAssign, 0, 0), check: CheckBroadcast, anonymous: true},
+		{name: "split share of a planned gate", parties: 3, cheater: 1, frame: flip(stepShares, 1, 0), check: CheckBroadcast, anonymous: true},
 		{name: "split message", parties: 3, cheater: 1, frame: flip(stepPublish, 0, 0), check: CheckBroadcast, anonymous: true, outputs: 3},
 		{name: "split round trip", parties: 3, cheater: 1, frame: flip(stepGreet, 0, 0), check: CheckBroadcast, anonymous: true},
 		{name: "bad garbled rows", parties: 2, evaluation: Garbled, victim: 1, frame: spoilTable, state: answerRegardless, check: CheckGarbling},
@@ -267,6 +268,24 @@ func TestBadRowsStopTheOtherGarbler(t *testing.T) {
 	}
 }
 
+// Whichever frame a cheater alters toward one honest party, the other honest
+// party is never named.
+func TestHonestPartiesAreNotNamed(t *testing.T) {
+	for _, evaluation := range evaluations {
+		for cheater := range 3 {
+			for seq, more := 0, true; more; seq++ {
+				var errs []error
+				errs, more = alter(t, 3, evaluation, cheater, seq, func(f []byte) []byte { f[0] ^= 1; return f })
+				for party, err := range errs {
+					if failed, ok := abort.As(err); ok && party != cheater && failed.Peer != cheater && failed.Peer != abort.Unknown {
+						t.Errorf("frame %d of party %d: party %d says %q", seq, cheater, party, err)
+					}
+				}
+			}
+		}
+	}
+}
+
 // A circuit can be over before the proof is. The output must wait.
 func TestOutputsWaitForProofs(t *testing.T) {
 	for name, output := range map[string]func(context.Context, *tour) error{
@@ -293,173 +312,5 @@ func TestOutputsWaitForProofs(t *testing.T) {
 		if !slices.Equal(sent[len(sent)-4:], []step{stepAssign, stepIdle, stepIdle, stepIdle}) {
 			t.Errorf("%s: the victim sent %v", name, sent)
 		}
-	}
-}
-
-// alter runs a tour in which one frame from the cheater is replaced. Every
-// honest party must fail or get the right result, and none may wait for ever.
-// It reports whether the tour had that frame.
-func alter(t *testing.T, n int, evaluation Evaluation, cheater, seq int, replace func([]byte) []byte) bool {
-	var reached atomic.Bool
-	meshes := link.Meshes(n)
-	meshes[cheater] = linktest.Tamper(meshes[cheater], func(to, s int, frame []byte) ([]byte, bool) {
-		if to == (cheater+n-1)%n && s == seq {
-			reached.Store(true)
-			return replace(frame), true
-		}
-		return frame, true
-	})
-	for party, err := range runParties(t, meshes, Config{Evaluation: evaluation}, takeTour) {
-		if _, failed := abort.As(err); party != cheater && err != nil && !failed && !errors.Is(err, link.ErrClosed) {
-			t.Errorf("%d parties, frame %d of party %d: party %d got %v", n, seq, cheater, party, err)
-		}
-	}
-	return reached.Load()
-}
-
-func TestAlterEveryFrame(t *testing.T) {
-	changes := []func([]byte) []byte{
-		func(f []byte) []byte { f[0] ^= 1; return f },
-		func(f []byte) []byte { f[len(f)/2] ^= 0x80; return f },
-		func(f []byte) []byte { f[max(len(f)-trailerSize-1, 0)] ^= 1; return f },
-		func(f []byte) []byte { return f[1:] },
-		func(f []byte) []byte { return append([]byte{0}, f...) },
-		func([]byte) []byte { return nil },
-	}
-	for _, evaluation := range evaluations {
-		for n := 2; n <= 3; n++ {
-			for cheater := range n {
-				seq := 0
-				for more := true; more; seq++ {
-					for _, change := range changes {
-						more = alter(t, n, evaluation, cheater, seq, change)
-					}
-				}
-				if seq < 25 {
-					t.Errorf("only %d frames", seq)
-				}
-			}
-		}
-	}
-}
-
-// FuzzFrame adds a pattern to part of one frame, and may change its length.
-func FuzzFrame(f *testing.F) {
-	for seq := range uint8(32) {
-		f.Add(seq, seq, uint16(seq)*9, int8(0), []byte{seq, 1})
-	}
-	f.Add(uint8(0), uint8(7), uint16(0), int8(-40), []byte(nil))
-	f.Fuzz(func(t *testing.T, shape, seq uint8, at uint16, grow int8, pattern []byte) {
-		n := 2 + int(shape&1)
-		alter(t, n, Layered+Evaluation(shape>>1&1), int(shape>>2)%n, int(seq), func(frame []byte) []byte {
-			for i, b := range pattern {
-				frame[(int(at)+i)%len(frame)] ^= b
-			}
-			return append(make([]byte, max(grow, 0)), frame[min(max(-int(grow), 0), len(frame)):]...)
-		})
-	})
-}
-
-// A peer that hangs up, or stalls, in any flight ends the run. That is not
-// reported as cheating.
-func TestTimeoutRetiresTheRun(t *testing.T) {
-	for _, evaluation := range evaluations {
-		for seq, more := 0, true; more; seq++ {
-			synctest.Test(t, func(t *testing.T) {
-				meshes := link.Meshes(2)
-				meshes[1] = linktest.Tamper(meshes[1], linktest.Stall(0, seq))
-				var victim *Engine
-				err := runParties(t, meshes, Config{Evaluation: evaluation}, func(ctx context.Context, e *Engine) error {
-					if e.Self() == 0 {
-						victim = e
-					}
-					return takeTour(ctx, e)
-				})[0]
-				if more = err != nil; !more {
-					return
-				}
-				_, cheated := abort.As(err)
-				if silent, ok := errors.AsType[*link.PeerError](err); !ok || silent.Peer != 1 || cheated {
-					t.Errorf("frame %d: got %v", seq, err)
-				}
-				if victim != nil && !errors.Is(victim.Settle(t.Context()), ErrRetired) {
-					t.Errorf("frame %d: the run goes on", seq)
-				}
-			})
-			if !more && seq < 25 {
-				t.Errorf("a stall at frame %d went unnoticed", seq)
-			}
-		}
-	}
-}
-
-// While one MAC check is stalled, nothing else may use its key.
-func TestStalledCheckHoldsBackOtherCalls(t *testing.T) {
-	stalled, release := make(chan struct{}), make(chan struct{})
-	meshes := link.Meshes(2)
-	var opens atomic.Int32
-	meshes[0] = linktest.Tamper(meshes[0], func(_, _ int, frame []byte) ([]byte, bool) {
-		if stepOf(frame) == stepOpen && opens.Add(1) == 1 {
-			close(stalled)
-		}
-		return frame, true
-	})
-	meshes[1] = linktest.Tamper(meshes[1], func(_, _ int, frame []byte) ([]byte, bool) {
-		if stepOf(frame) == stepOpen {
-			<-release
-			frame[0] ^= 1
-		}
-		return frame, true
-	})
-	second := make(chan error, 1)
-	errs := runParties(t, meshes, Config{}, func(ctx context.Context, e *Engine) error {
-		word, err := e.Random(ctx, 2, 64)
-		if err != nil {
-			return err
-		}
-		if e.Self() == 0 {
-			go func() {
-				<-stalled
-				time.AfterFunc(20*time.Millisecond, func() { close(release) })
-				second <- errOf(e.Open(ctx, "second", word[1]))
-			}()
-		}
-		return errOf(e.Open(ctx, "first", word[0]))
-	})
-	wantAbort(t, errs[0], CheckOutputMAC, 1)
-	if err := <-second; !errors.Is(err, ErrRetired) || opens.Load() != 1 {
-		t.Errorf("the second call got %v, and %d openings were sent", err, opens.Load())
-	}
-}
-
-func TestRetiringErasesEverything(t *testing.T) {
-	for name, evaluation := range evaluations {
-		mustPass(t, runParties(t, link.Meshes(3), Config{Evaluation: evaluation}, func(ctx context.Context, e *Engine) error {
-			tour := &tour{Engine: e}
-			if err := tour.prepare(ctx); err != nil {
-				return err
-			}
-			vecs := []auth.Vec{tour.random[0].random, tour.double[1].random, tour.inputs[0].wires[0].random, tour.plan.outputs[0].random}
-			for g := range tour.plan.prepared.All {
-				vecs = append(vecs, g.A, g.B, g.C)
-			}
-			erased := func(v auth.Vec) bool {
-				memory := slices.Concat(v.Bits.Bytes(), block.Bytes(slices.Concat(v.MAC...)), block.Bytes(slices.Concat(v.Key...)))
-				return bytes.Count(memory, []byte{0}) == len(memory)
-			}
-			if slices.ContainsFunc(vecs, erased) {
-				t.Errorf("%s: a vector is empty before the end", name)
-			}
-			e.Close()
-			for i, v := range vecs {
-				if !erased(v) {
-					t.Errorf("%s: vector %d survives", name, i)
-				}
-			}
-			if e.key.Δ != (block.Block{}) || tour.proof.pairs != nil || e.source.Random(ctx, vecs[0]) == nil {
-				t.Errorf("%s: the key, the proof or the source survives", name)
-			}
-			return nil
-		}))
 	}
 }

@@ -8,8 +8,8 @@ import (
 // A Garbler is what one party keeps of a circuit that it has garbled.
 type Garbler struct {
 	job  Job
-	seed block.Block // expands to the labels of the late inputs
-	done int         // lanes garbled so far
+	late *block.PRG // gives the labels of the late inputs; nil once they are sent
+	done int        // lanes garbled so far
 }
 
 // Garble garbles the job, and appends the table for the evaluator to table.
@@ -17,16 +17,14 @@ type Garbler struct {
 //
 // It uses up the gates' keys, and their MACs for the other garblers.
 func Garble(job Job, inputs []block.Bits, table []byte) (*Garbler, []byte) {
-	g := &Garbler{job: job, seed: block.Random()}
+	g := &Garbler{job: job, late: block.NewPRG(block.Random())}
 	c := job.Prepared.Circuit
 	w := newWalk(c)
 	defer w.Wipe()
-	prg := block.NewPRG(g.seed)
-	defer prg.Wipe()
 	for in := range c.Inputs {
 		w.Wires[in] = w.Borrow(c.Lanes[in]) // new, and so zero
 		if job.Late[in] {
-			prg.Blocks(w.Wires[in])
+			g.inputLabels(w.Wires[in], in)
 		} else {
 			block.XORConstIf(w.Wires[in], w.Wires[in], job.Key.Δ, inputs[in])
 		}
@@ -44,6 +42,11 @@ func Garble(job Job, inputs []block.Bits, table []byte) (*Garbler, []byte) {
 		}
 	}
 	return g, table
+}
+
+// inputLabels sets dst to a late input's labels for the masked value 0.
+func (g *Garbler) inputLabels(dst []block.Block, input int) {
+	g.late.At(dst, block.Block{Hi: uint64(input)})
 }
 
 // zeroLabels returns where the labels for Λ_γ = 0 are kept: in the place of
@@ -112,18 +115,19 @@ func (g *Garbler) addOwnShare(row []block.Block, bits block.Bits, keys [][]block
 }
 
 // AppendLabels appends the label of each late input's masked value. A second
-// call with other values would give Δ away, so it erases the seed.
+// call with other values would give Δ away, so it panics.
 func (g *Garbler) AppendLabels(frame []byte, inputs []block.Bits) []byte {
+	if g.late == nil {
+		panic("garble: input labels are given out twice")
+	}
 	c := g.job.Prepared.Circuit
 	w := newWalk(c)
 	defer w.Wipe()
-	prg := block.NewPRG(g.seed)
-	defer prg.Wipe()
-	g.Wipe()
+	defer g.Wipe()
 	for in, late := range g.job.Late {
 		if late {
 			label := w.Borrow(c.Lanes[in])
-			prg.Blocks(label)
+			g.inputLabels(label, in)
 			block.XORConstIf(label, label, g.job.Key.Δ, inputs[in])
 			frame = append(frame, block.Bytes(label)...)
 			w.Return(len(label), label)
@@ -146,4 +150,9 @@ func (g *Garbler) LabelTag() block.Block {
 }
 
 // Wipe erases the input labels. The other labels lie in the gates.
-func (g *Garbler) Wipe() { g.seed = block.Block{} }
+func (g *Garbler) Wipe() {
+	if g.late != nil {
+		g.late.Wipe()
+		g.late = nil
+	}
+}
