@@ -137,6 +137,18 @@ func (e *Engine) Admit(ctx context.Context, r *request.Request, read func(tee io
 }
 
 func (e *Engine) checkLimits(c *Client, r *request.Request) error {
+	if err := c.Allows(r); err != nil {
+		return err
+	}
+	if !e.takeToken(c) {
+		return fmt.Errorf("%w of %s; try again later", ErrRate, c.Rate)
+	}
+	return nil
+}
+
+// Allows applies the rules that need only the request: external μ, the context
+// and the size. It is a preview; only Engine.Admit decides.
+func (c *Client) Allows(r *request.Request) error {
 	switch {
 	case r.External && !c.ExternalMu:
 		return ErrExternalMu
@@ -144,8 +156,6 @@ func (e *Engine) checkLimits(c *Client, r *request.Request) error {
 		return fmt.Errorf("%w: %q", ErrContext, r.Context)
 	case uint64(r.Size) > c.MaxSize.bytes:
 		return fmt.Errorf("%w: %d bytes, over %d", ErrSize, r.Size, c.MaxSize.bytes)
-	case !e.takeToken(c):
-		return fmt.Errorf("%w of %s; try again later", ErrRate, c.Rate)
 	}
 	return nil
 }
