@@ -13,6 +13,9 @@ var ErrInput = errors.New("bad usage or unreadable input")
 // ErrRefused matches, with errors.Is, every error marked by Refused.
 var ErrRefused = errors.New("invalid, refused or no quorum")
 
+// ErrNoQuorum means that fewer than T signers were named, present or willing.
+var ErrNoQuorum = errors.New("no quorum")
+
 type marked struct{ err, kind error }
 
 func (m *marked) Error() string        { return m.err.Error() }

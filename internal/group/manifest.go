@@ -147,7 +147,7 @@ func (m *Manifest) CheckSigners(indices []int) error {
 		}
 	}
 	if len(indices) < m.Threshold {
-		return fault.Refused(fmt.Errorf("no quorum: the key needs %d signers and %d were named; name %d more", m.Threshold, len(indices), m.Threshold-len(indices)))
+		return fault.Refused(fmt.Errorf("%w: the key needs %d signers and %d were named; name %d more", fault.ErrNoQuorum, m.Threshold, len(indices), m.Threshold-len(indices)))
 	}
 	return nil
 }

@@ -106,7 +106,7 @@ func findHolders(dir string, with []int) ([]holder, error) {
 		}
 	}
 	if len(holders) < m.Threshold {
-		return nil, fault.Refused(fmt.Errorf("no quorum: the key needs %d signers' homes and %s has %d; bring more", m.Threshold, dir, len(holders)))
+		return nil, fault.Refused(fmt.Errorf("%w: the key needs %d signers' homes and %s has %d; bring more", fault.ErrNoQuorum, m.Threshold, dir, len(holders)))
 	}
 	return holders, nil
 }
