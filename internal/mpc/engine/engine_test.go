@@ -15,6 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/link"
 	"github.com/quorate/quorate/internal/link/linktest"
 	"github.com/quorate/quorate/internal/mpc/abort"
+	"github.com/quorate/quorate/internal/mpc/auth"
 	"github.com/quorate/quorate/internal/mpc/auth/authtest"
 	"github.com/quorate/quorate/internal/mpc/circuit"
 	"github.com/quorate/quorate/internal/mpc/proof"
@@ -25,6 +26,27 @@ func TestTour(t *testing.T) {
 		for _, n := range []int{2, 3, 4, 7} {
 			t.Run(fmt.Sprintf("%s/%d", name, n), func(t *testing.T) {
 				mustPass(t, runParties(t, link.Meshes(n), Config{Evaluation: evaluation}, takeTour))
+			})
+		}
+	}
+}
+
+func TestTourOnRealPreprocessing(t *testing.T) {
+	for name, evaluation := range evaluations {
+		for n := 2; n <= 3; n++ {
+			t.Run(fmt.Sprintf("%s/%d", name, n), func(t *testing.T) {
+				mustPass(t, linktest.Run(link.Meshes(n), func(m link.Mesh) error {
+					source, err := auth.Start(t.Context(), m, digest.Of("test run"))
+					if err != nil {
+						return err
+					}
+					e, err := New(t.Context(), m, source, Config{Evaluation: evaluation})
+					if err != nil {
+						return err
+					}
+					defer e.Close()
+					return takeTour(t.Context(), e)
+				}))
 			})
 		}
 	}

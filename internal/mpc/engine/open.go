@@ -103,6 +103,9 @@ func (e *Engine) publish(ctx context.Context, label string, message []byte,
 }
 
 // Open settles, and then opens wires to all parties, with a MAC check.
+//
+// This shows each party's share. So, as for an [Output], no sum of the wires may
+// be linear in the private values of several parties.
 func (e *Engine) Open(ctx context.Context, label string, wires ...*Shared) ([]circuit.Plain, error) {
 	var values []circuit.Plain
 	err := e.do(func() error {

@@ -57,20 +57,11 @@ func newChallenge(seed block.Block, rows int) challenge {
 	return χ
 }
 
-// powersOfX holds X^j.
-var powersOfX = func() (x [κ]block.Block) {
-	x[0].Lo = 1
-	for j := 1; j < κ; j++ {
-		x[j] = x[j-1].MulX()
-	}
-	return x
-}()
-
 // hashMACs applies the hash to the main MACs, or keys, of the pads and the bits.
 func (χ challenge) hashMACs(pads, bits []block.Block) block.Block {
 	packed := append(make([]block.Block, 0, len(χ)), block.Pack(pads))
 	for at := 0; at < len(bits); at += κ {
-		packed = append(packed, block.InnerProduct(bits[at:min(at+κ, len(bits))], powersOfX[:]))
+		packed = append(packed, block.Pack(bits[at:min(at+κ, len(bits))]))
 	}
 	defer clear(packed)
 	return block.InnerProduct(packed, χ)
