@@ -231,9 +231,9 @@ func TestConcurrentIssuesAreAllRecorded(t *testing.T) {
 func TestRevoke(t *testing.T) {
 	root, other := newRoot(t, mldsa.MLDSA44()), newRoot(t, mldsa.MLDSA44())
 	leaf := root.issue(t, newCSR(t, named("host.example"), nil), Server)
-	serial, err := root.Record.Adopt(leaf)
+	serial, err := root.Record.Adopt(leaf, false)
 	must(t, err)
-	if _, err := root.Record.Adopt(other.cert); !errors.Is(err, ErrNotIssued) {
+	if _, err := root.Record.Adopt(other.cert, true); !errors.Is(err, ErrNotIssued) {
 		t.Errorf("a stranger's certificate: got %v", err)
 	}
 	both := []Serial{serial, {0x7f, 0xff}}

@@ -45,10 +45,10 @@ func (r Reason) String() string {
 
 // CRL is a signed list of revoked certificates.
 type CRL struct {
-	DER        []byte
-	Number     uint64
-	Entries    int
-	NextUpdate time.Time
+	DER        []byte    `json:"-"`
+	Number     uint64    `json:"number"`
+	Entries    int       `json:"entries"`
+	NextUpdate time.Time `json:"next_update"`
 }
 
 // CRL signs a list of everything that the record has as revoked. The next one

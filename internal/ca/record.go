@@ -32,7 +32,7 @@ var (
 
 // Refusals that come from the record.
 var (
-	ErrNoRecord    = errors.New("there is none; `quorate ca init` or `issue` begins one, and --record finds one kept elsewhere")
+	ErrNoRecord    = errors.New("there is none; `quorate ca init` or `issue` begins one, and --record names one kept elsewhere")
 	ErrOtherRecord = errors.New("it belongs to another key")
 	ErrNotIssued   = errors.New("no such certificate was issued")
 )
@@ -104,17 +104,19 @@ func (r *Record) add(c *x509.Certificate) error {
 	})
 }
 
-// Adopt makes sure that the record holds c, which the CA's key must have signed,
-// though perhaps before the key moved here. It returns c's serial.
-func (r *Record) Adopt(c *x509.Certificate) (Serial, error) {
+// Adopt returns the serial of c, which the CA's key must have signed. With
+// unrecorded, it adds c to the record, as one issued before the key moved here.
+func (r *Record) Adopt(c *x509.Certificate, unrecorded bool) (Serial, error) {
 	if mldsa.Verify(r.Key, c.RawTBSCertificate, c.Signature, nil) != nil {
 		return Serial{}, fmt.Errorf("%w: this group's key did not sign the certificate of %s", ErrNotIssued, FormatName(c.RawSubject))
 	}
-	if err := r.prepare(); err != nil {
-		return Serial{}, err
-	}
-	if err := r.add(c); err != nil {
-		return Serial{}, err
+	if unrecorded {
+		if err := r.prepare(); err != nil {
+			return Serial{}, err
+		}
+		if err := r.add(c); err != nil {
+			return Serial{}, err
+		}
 	}
 	return serialOf(c.SerialNumber)
 }

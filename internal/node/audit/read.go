@@ -9,10 +9,15 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"os"
 
 	bolt "go.etcd.io/bbolt"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 
 	"github.com/quorate/quorate/internal/boltfile"
+	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/textfile"
 )
 
 const (
@@ -97,7 +102,7 @@ func ReadExport(r io.Reader) Records {
 		lines := bufio.NewScanner(r)
 		lines.Buffer(nil, maxLine)
 		if !lines.Scan() || string(bytes.TrimSpace(lines.Bytes())) != exportHeader {
-			yield(Record{}, fmt.Errorf("not an export of an audit log: its first line should be %s", exportHeader))
+			yield(Record{}, fault.Input(fmt.Errorf("not an export of an audit log: its first line should be %s", exportHeader)))
 			return
 		}
 		head := genesis()
@@ -115,6 +120,26 @@ func ReadExport(r io.Reader) Records {
 		if err := lines.Err(); err != nil {
 			yield(Record{}, fmt.Errorf("reading the line after entry %d: %w", head.Seq, err))
 		}
+	}
+}
+
+// ReadFile returns the entries of an export, in UTF-8 or UTF-16 as a shell may
+// have saved it, or of a copy of a log.
+func ReadFile(path string) Records {
+	return func(yield func(Record, error) bool) {
+		f, err := os.Open(path)
+		if err != nil {
+			yield(Record{}, textfile.Unreadable(path, err))
+			return
+		}
+		defer func() { _ = f.Close() }()
+		in := bufio.NewReader(f)
+		// A bbolt file begins with page number 0, in eight bytes.
+		if start, _ := in.Peek(8); bytes.Equal(start, make([]byte, 8)) {
+			Read(path)(yield)
+			return
+		}
+		ReadExport(transform.NewReader(in, unicode.BOMOverride(transform.Nop)))(yield)
 	}
 }
 

@@ -11,9 +11,6 @@ import (
 // Size is a number of bytes, written like "512 KiB", "4 GB" or "unlimited".
 type Size struct{ bytes uint64 }
 
-// Bytes returns the size, and the largest uint64 for "unlimited".
-func (s Size) Bytes() uint64 { return s.bytes }
-
 var sizeUnits = map[string]uint64{
 	"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12,
 	"kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "tib": 1 << 40,
