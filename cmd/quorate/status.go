@@ -8,22 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quorate/quorate/internal/client"
-	"github.com/quorate/quorate/internal/local"
 )
 
 func init() { register(newStatusCommand) }
-
-// openClient returns a client of the group that --dir or --home names.
-func (t *target) openClient(cmd *cobra.Command) (*client.Client, error) {
-	if t.dir != "" {
-		return local.Open(t.dir, local.Options{Passphrase: t.pass.ask, Warn: func(err error) { warnf(cmd, "warning: %v", err) }})
-	}
-	home, err := t.unlockHome()
-	if err != nil {
-		return nil, err
-	}
-	return client.Open(home)
-}
 
 func newStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -43,7 +30,7 @@ sign, and 1 if it cannot.`,
 		if *timeout <= 0 || *wait < 0 {
 			return usagef(cmd, "--timeout and --wait must be positive")
 		}
-		c, err := t.openClient(cmd)
+		c, err := t.client(cmd)
 		if err != nil {
 			return err
 		}

@@ -15,14 +15,12 @@ import (
 	"github.com/quorate/quorate/internal/client"
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/keydir"
 	"github.com/quorate/quorate/internal/node"
 	"github.com/quorate/quorate/internal/node/party"
 	"github.com/quorate/quorate/internal/store"
 	"github.com/quorate/quorate/internal/transport"
 )
-
-// manifestFile is the copy of the manifest at the top of the directory.
-const manifestFile = "group.json"
 
 // ErrAbsent is a party whose home is not in the directory.
 var ErrAbsent = errors.New("its home is not in the directory")
@@ -88,7 +86,7 @@ func (g *localGroup) readManifest() error {
 		return fault.Input(fmt.Errorf("cannot read the group's directory: %w; give the directory that keygen wrote", err))
 	}
 	var top error
-	if g.manifest, top = group.ReadManifest(filepath.Join(g.dir, manifestFile)); top != nil && !errors.Is(top, fs.ErrNotExist) {
+	if g.manifest, top = group.ReadManifest(filepath.Join(g.dir, keydir.ManifestFile)); top != nil && !errors.Is(top, fs.ErrNotExist) {
 		return top
 	}
 	for _, entry := range entries {
@@ -106,7 +104,7 @@ func (g *localGroup) readManifest() error {
 	if _, err := store.Peek(store.Dir(g.dir)); err == nil {
 		return fault.Input(fmt.Errorf("%s is one party's home; give it with --home, or the directory above it with --dir", g.dir))
 	}
-	return fault.Input(fmt.Errorf("%s holds no %s and no home; give the directory that keygen wrote", g.dir, manifestFile))
+	return fault.Input(fmt.Errorf("%s holds no %s and no home; give the directory that keygen wrote", g.dir, keydir.ManifestFile))
 }
 
 func (g *localGroup) laterManifest(name string) *group.Manifest {

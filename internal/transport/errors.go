@@ -26,7 +26,7 @@ var (
 	// ErrWrongEpoch is a party that holds another manifest than the caller.
 	ErrWrongEpoch = errors.New("wrong epoch")
 	// ErrNoQuorum is a party that could not find enough signers.
-	ErrNoQuorum = errors.New("no quorum")
+	ErrNoQuorum = fault.ErrNoQuorum
 	// ErrUnknownToPeer is a party that does not accept the caller's identity.
 	ErrUnknownToPeer = errors.New("it does not accept this identity, which is unknown there, revoked, or of another epoch")
 	// ErrWrongIdentity is a party that did not prove the pinned identity.

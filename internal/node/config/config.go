@@ -18,6 +18,7 @@ import (
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/group"
 	"github.com/quorate/quorate/internal/textfile"
+	"github.com/quorate/quorate/internal/timespan"
 )
 
 const (
@@ -169,14 +170,7 @@ func (l *level) UnmarshalText(text []byte) error {
 type interval struct{ value time.Duration }
 
 func (i *interval) UnmarshalText(text []byte) (err error) {
-	if days, ok := strings.CutSuffix(string(text), "d"); ok {
-		var n uint64
-		n, err = strconv.ParseUint(days, 10, 16)
-		i.value = time.Duration(n) * 24 * time.Hour
-	} else {
-		i.value, err = time.ParseDuration(string(text))
-	}
-	if err != nil || i.value < time.Second {
+	if i.value, err = timespan.Parse(string(text)); err != nil || i.value < time.Second {
 		return fmt.Errorf("%.80q is no interval; write one like \"30d\" or \"12h\"", text)
 	}
 	return nil
