@@ -88,8 +88,10 @@ func parseOrder(frame []byte) (o order, err error) {
 	return o, in.Finish()
 }
 
+// A queuedJob asks the leader for a signature, or for one refill.
 type queuedJob struct {
 	Job
+	refill    bool
 	finished  chan struct{}
 	signature []byte
 	err       error
@@ -100,27 +102,51 @@ type queuedJob struct {
 // An [ErrDeclined] or [ErrLoadRefused] leaves the run alive. So does the end of
 // ctx: a job that has begun is finished, since to stop would end the run.
 func (r *Run) Sign(ctx context.Context, job Job) ([]byte, error) {
-	if r.mesh.Self != 0 || len(job.Name) > MaxName {
-		return nil, fmt.Errorf("mpcsign: a job at party %d, with a name of %d bytes", r.mesh.Self, len(job.Name))
+	if len(job.Name) > MaxName {
+		return nil, fmt.Errorf("mpcsign: a job's name has %d bytes, and the limit is %d", len(job.Name), MaxName)
 	}
-	if ctx.Err() != nil {
-		return nil, context.Cause(ctx)
+	return r.submit(ctx, &queuedJob{Job: job.private()})
+}
+
+// Fill has the run prepare until its pool is full. It is for the leader of a run
+// with Config.Manual. A signature waits for no more than one batch of it.
+func (r *Run) Fill(ctx context.Context) error {
+	for !r.Stats().Full() {
+		if _, err := r.submit(ctx, &queuedJob{refill: true}); err != nil {
+			return err
+		}
 	}
-	q := &queuedJob{Job: job.private(), finished: make(chan struct{})}
-	select {
-	case r.jobs <- q:
-	case <-ctx.Done():
+	return r.Err()
+}
+
+func (r *Run) submit(ctx context.Context, q *queuedJob) ([]byte, error) {
+	q.finished = make(chan struct{})
+	if err := r.enqueue(ctx, q); err != nil {
 		q.wipe()
-		return nil, context.Cause(ctx)
-	case <-r.ctx.Done():
-		q.wipe()
-		return nil, r.Err()
+		return nil, err
 	}
 	select {
 	case <-q.finished:
 		return q.signature, q.err
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)
+	}
+}
+
+func (r *Run) enqueue(ctx context.Context, q *queuedJob) error {
+	if r.mesh.Self != 0 {
+		return fmt.Errorf("mpcsign: party 0 takes the jobs, and this is party %d", r.mesh.Self)
+	}
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	select {
+	case r.jobs <- q:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-r.ctx.Done():
+		return r.Err()
 	}
 }
 
@@ -149,32 +175,41 @@ func outlives(err error) bool {
 func (r *Run) Lead(ctx context.Context) error {
 	return r.work(ctx, true, func() error {
 		for signed := false; ; {
-			next, wait := r.nextChore(signed)
-			q := r.nextJob(wait)
-			if signed = q != nil; !signed {
-				if _, err := r.lead(order{kind: next}, nil); err != nil {
-					return err
-				}
-				continue
+			chore, wait := r.nextChore(signed)
+			var err error
+			if q := r.nextJob(wait); q != nil {
+				signed, err = !q.refill, r.serve(q)
+			} else {
+				_, err = r.lead(order{kind: chore}, nil)
+				signed = false
 			}
-			q.signature, q.err = r.lead(order{kind: orderSign, μ: q.Mu, name: q.Name}, &q.Job)
-			q.wipe()
-			if !outlives(q.err) {
-				r.stop(q.err) // so that the caller finds the run ended
-			}
-			close(q.finished)
-			if !outlives(q.err) {
-				return q.err
+			if !outlives(err) {
+				return err
 			}
 		}
 	})
+}
+
+func (r *Run) serve(q *queuedJob) error {
+	defer close(q.finished)
+	defer q.wipe()
+	switch {
+	case !q.refill:
+		q.signature, q.err = r.lead(order{kind: orderSign, μ: q.Mu, name: q.Name}, &q.Job)
+	case !r.full():
+		_, q.err = r.lead(order{kind: orderRefill}, nil)
+	}
+	if !outlives(q.err) {
+		r.stop(q.err) // so that the caller finds the run ended
+	}
+	return q.err
 }
 
 // nextChore returns what the leader orders if no job comes in the time given.
 func (r *Run) nextChore(justSigned bool) (orderKind, time.Duration) {
 	heartbeat := r.meter.timeout / 4
 	switch {
-	case r.full():
+	case r.manual || r.full():
 		return orderPing, heartbeat
 	case justSigned && len(r.attempts) >= r.sizes.width && (len(r.loaders) > 0 || r.sizes.loads == 0):
 		// Requests come in bursts, and one that comes during a refill must wait.

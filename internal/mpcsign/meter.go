@@ -21,11 +21,9 @@ type Cost struct {
 	Flights int64 // times that the party sent, and then waited for its peers
 }
 
-func (c *Cost) add(d Cost) {
-	c.Time += d.Time
-	c.Ands += d.Ands
-	c.Bytes += d.Bytes
-	c.Flights += d.Flights
+// Plus returns the cost of both.
+func (c Cost) Plus(d Cost) Cost {
+	return Cost{Time: c.Time + d.Time, Ands: c.Ands + d.Ands, Bytes: c.Bytes + d.Bytes, Flights: c.Flights + d.Flights}
 }
 
 // A Report tells of one piece of work that is finished.
@@ -40,7 +38,10 @@ type Report struct {
 // Stats is the state of a run.
 type Stats struct {
 	Preprocessing, Online Cost
-	Attempts, Signatures  int64 // used up, and made
+	// Of the Prepared attempts, Attempts are used up, in so many Batches. Tried
+	// leaves out those that came after the accepted one in their batch.
+	Prepared, Attempts, Tried, Batches int64
+	Signatures                         int64
 	// Ready attempts and Loads are in the pool, which is full at the targets.
 	Ready, ReadyLoads   int
 	Target, TargetLoads int
@@ -48,6 +49,9 @@ type Stats struct {
 	Width     int
 	RoundTrip time.Duration
 }
+
+// Full reports whether the pool has reached its targets.
+func (s Stats) Full() bool { return s.Ready >= s.Target && s.ReadyLoads >= s.TargetLoads }
 
 // A meter counts a mesh's traffic, and bounds every wait for a peer.
 type meter struct {

@@ -82,20 +82,27 @@ func (r *Run) sign(ctx context.Context, job *Job, images [][]mldsa.Element) (_ [
 	for {
 		if len(r.attempts) == 0 {
 			progress(Preparing)
-			if err := r.addAttempts(ctx, r.sizes.batch); err != nil {
+			if err := r.addAttempts(ctx, min(r.sizes.batch, r.sizes.width)); err != nil {
 				return nil, err
 			}
 		}
 		progress(Responding)
 		began, batch := time.Now(), take(&r.attempts, r.sizes.width)
-		signature, err := r.signer.respond(ctx, batch, k, &job.Mu)
+		signature, tried, err := r.signer.respond(ctx, batch, k, &job.Mu)
 		if err != nil {
 			return nil, err
 		}
 		ands := int64(len(batch) * r.signer.gates().Respond)
 		r.report(began, Report{Online: true, Cost: Cost{Ands: ands}, Attempts: len(batch)})
+		r.update(func(s *Stats) {
+			s.Batches++
+			s.Tried += int64(tried)
+			if signature != nil {
+				s.Tried++
+				s.Signatures++
+			}
+		})
 		if signature != nil {
-			r.update(func(s *Stats) { s.Signatures++ })
 			return signature, nil
 		}
 		rejected += len(batch)

@@ -19,11 +19,11 @@ type challenged struct {
 
 // respond is Respond, for attempts side by side (FIPS 204, Algorithm 7, lines
 // 15–33). It uses them all up. It returns the signature of the first that is
-// accepted, or nil if all are rejected.
+// accepted, or nil if all are rejected, and the number rejected before it.
 //
 // The parties have confirmed μ to each other, so each is bound to it before any
 // gives out its share of w1.
-func (s *signer) respond(ctx context.Context, attempts []*attempt, k *key, μ *[mldsa.MuSize]byte) ([]byte, error) {
+func (s *signer) respond(ctx context.Context, attempts []*attempt, k *key, μ *[mldsa.MuSize]byte) (signature []byte, rejected int, err error) {
 	defer func() {
 		for _, a := range attempts {
 			a.wipe()
@@ -31,10 +31,10 @@ func (s *signer) respond(ctx context.Context, attempts []*attempt, k *key, μ *[
 	}()
 	batch, err := s.challenge(ctx, attempts, μ)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	if err := s.inputProducts(ctx, batch, k, copyKey(attempts, k)); err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 
 	plans, verdicts := make([]*engine.Plan, len(batch)), make(engine.Word, len(batch))
@@ -42,20 +42,20 @@ func (s *signer) respond(ctx context.Context, attempts []*attempt, k *key, μ *[
 		plans[i], verdicts[i] = a.plan, a.plan.Outputs()[0]
 	}
 	if err := s.e.Run(ctx, plans...); err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	accepted, err := s.e.Open(ctx, labelAccept, verdicts...)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	for i, a := range batch {
 		if accepted[i].Lane(0) == 1 {
 			if signature, err := s.openResponse(ctx, a, k); !errors.Is(err, mldsa.ErrRejected) {
-				return signature, err
+				return signature, i, err
 			}
 		}
 	}
-	return nil, nil
+	return nil, len(batch), nil
 }
 
 // challenge opens every w1, and derives its c.

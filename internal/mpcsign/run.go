@@ -12,6 +12,7 @@ import (
 	"github.com/quorate/quorate/internal/link"
 	"github.com/quorate/quorate/internal/mldsa"
 	"github.com/quorate/quorate/internal/mpc/abort"
+	"github.com/quorate/quorate/internal/mpc/auth"
 	"github.com/quorate/quorate/internal/mpc/engine"
 	"github.com/quorate/quorate/internal/wire"
 )
@@ -37,6 +38,8 @@ type Config struct {
 	// Attempts and Loads are how many to keep ready, as far as every party's
 	// Memory allows. Only the leader's count. With none, no work is done ahead.
 	Attempts, Loads int
+	// Manual leaves all refilling to [Run.Fill].
+	Manual bool
 	// Memory is this party's budget in bytes; 0 is DefaultMemory.
 	Memory int64
 	// Timeout bounds every wait for a peer; 0 is DefaultTimeout.
@@ -55,6 +58,7 @@ type Run struct {
 	meter   meter
 	observe func(Report)
 	sizes   sizes
+	manual  bool
 	jobs    chan *queuedJob
 
 	// These belong to whoever is working: first Start, then Lead or Follow.
@@ -73,10 +77,26 @@ type Run struct {
 	changed chan struct{} // closed and replaced when stats change
 }
 
+// Start makes fresh base OTs and MAC keys with the other parties, and loads
+// config.Share if there is one. It takes over mesh. ctx bounds only the start.
+// The caller goes on with [Run.Lead], [Run.Follow] or [Run.Close].
+func Start(ctx context.Context, mesh link.Mesh, config Config) (*Run, error) {
+	return start(ctx, mesh, config, func(ctx context.Context, mesh link.Mesh) (*engine.Engine, error) {
+		source, err := auth.Start(ctx, mesh, config.Session)
+		if err != nil {
+			return nil, err
+		}
+		return engine.New(ctx, mesh, source, engine.Config{})
+	})
+}
+
 type engineMaker func(context.Context, link.Mesh) (*engine.Engine, error)
 
 func start(ctx context.Context, mesh link.Mesh, config Config, newEngine engineMaker) (*Run, error) {
-	r := &Run{observe: config.Observe, jobs: make(chan *queuedJob), done: make(chan struct{}), changed: make(chan struct{})}
+	r := &Run{
+		observe: config.Observe, manual: config.Manual,
+		jobs: make(chan *queuedJob), done: make(chan struct{}), changed: make(chan struct{}),
+	}
 	r.meter.timeout = cmp.Or(config.Timeout, DefaultTimeout)
 	r.mesh = r.meter.watch(mesh)
 	r.ctx, r.stop = context.WithCancelCause(context.Background())
@@ -195,14 +215,15 @@ func (r *Run) expect(n need) { r.signer.e.Expect(n.bits, n.triples) }
 
 // report books the work since began.
 func (r *Run) report(began time.Time, work Report) {
-	work.add(r.meter.take())
+	work.Cost = work.Plus(r.meter.take())
 	work.Time = time.Since(began)
 	r.update(func(s *Stats) {
 		if work.Online {
-			s.Online.add(work.Cost)
+			s.Online = s.Online.Plus(work.Cost)
 			s.Attempts += int64(work.Attempts)
 		} else {
-			s.Preprocessing.add(work.Cost)
+			s.Prepared += int64(work.Attempts)
+			s.Preprocessing = s.Preprocessing.Plus(work.Cost)
 		}
 	})
 	if r.observe != nil {
@@ -233,7 +254,7 @@ func (r *Run) WaitFull(ctx context.Context) error {
 		r.mu.Lock()
 		s, changed := r.stats, r.changed
 		r.mu.Unlock()
-		if err := r.Err(); err != nil || s.Ready >= s.Target && s.ReadyLoads >= s.TargetLoads {
+		if err := r.Err(); err != nil || s.Full() {
 			return err
 		}
 		select {

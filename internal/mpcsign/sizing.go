@@ -58,11 +58,9 @@ func (c *circuits) attemptBytes() int64 {
 
 // workingBytes is what it takes, for a while, to make a Load or a batch of attempts.
 func (c *circuits) workingBytes(batch int) int64 {
-	// A triple has three bits, and is made from three leaky ones.
-	const bitsPerTriple = 3 * (1 + 3)
-	n := need{}.plus(batch, c.attemptNeed())
-	lanes := n.bits + bitsPerTriple*max(n.triples, c.load.Ands())
-	return auth.VecBytes(c.parties, lanes) + c.loadBytes() + int64(batch)*c.attemptBytes()
+	// Prepare holds an attempt's bits about twice: as inputs, and inside a circuit.
+	draft := auth.VecBytes(c.parties, 2*c.attemptNeed().bits) + c.attemptBytes()
+	return auth.SourceBytes(c.parties) + max(c.loadBytes(), int64(batch)*draft)
 }
 
 // Estimate returns the memory that one party needs to sign with that many
@@ -102,7 +100,7 @@ func CheckMemory(p *mldsa.Params, parties int, budget int64) error {
 // sizes are the numbers that all parties of a run work by.
 type sizes struct {
 	width           int // attempts answered side by side
-	batch           int // attempts prepared at once
+	batch           int // most attempts prepared at once
 	attempts, loads int // kept ready
 }
 
@@ -111,7 +109,11 @@ type sizes struct {
 func (c *circuits) newSizes(roundTrip time.Duration, memory int64, attempts, loads int) sizes {
 	z := sizes{width: c.width(roundTrip), batch: c.leastBatch()}
 	// Larger batches save flights, but may not crowd out the pool.
-	for z.batch < z.width && c.workingBytes(z.batch+1) <= memory/2 {
+	limit, wanted := memory, z.width
+	if attempts > 0 {
+		limit, wanted = (memory+c.workingBytes(z.batch))/2, max(wanted, min(2*z.width, attempts))
+	}
+	for z.batch < wanted && z.width > 1 && c.workingBytes(z.batch+1) <= limit {
 		z.batch++
 	}
 	spare := max(0, memory-c.workingBytes(z.batch))
