@@ -1,0 +1,254 @@
+package mpcsvc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/mpcsign"
+	"github.com/quorate/quorate/internal/node/party"
+	"github.com/quorate/quorate/internal/transport"
+)
+
+const (
+	// maxIdle is how long a leader keeps an unused run of any but the preferred set.
+	maxIdle = 10 * time.Minute
+	// memoryPatience is how long a new run waits for busy ones to make room. It is
+	// less than its peers wait for it.
+	memoryPatience = mpcsign.DefaultTimeout * 2 / 3
+	// headroom is memory for this many more attempts, so that a run can prepare
+	// several at once where flights are slow.
+	headroom = 32
+)
+
+// errRetired is why a run ends when nothing is wrong with it.
+var errRetired = errors.New("the run is no longer needed")
+
+// A run is this signer's side of one mpcsign.Run, from before its start until
+// its memory is free.
+type run struct {
+	set    set
+	led    bool // by this signer
+	pooled bool
+
+	ctx context.Context //nolint:containedctx // it is the run's lifetime
+	end context.CancelCauseFunc
+
+	ready      chan struct{} // closed once protocol is set
+	ended      chan struct{} // closed once complaints is set
+	protocol   *mpcsign.Run
+	complaints complaints
+
+	// The table's lock guards these.
+	memory int64
+	users  int
+	used   time.Time
+}
+
+// A runTable holds a signer's runs within its memory budget.
+type runTable struct {
+	manifest  *group.Manifest
+	budget    int64
+	least     int64 // for one run
+	preferred set
+
+	mu      sync.Mutex
+	runs    []*run
+	closed  bool
+	changed chan struct{} // closed and replaced when there may be room
+}
+
+func newRunTable(m *group.Manifest, budget int64, preferred set) *runTable {
+	least := mpcsign.Estimate(m.Params(), m.Threshold, 0, 0)
+	return &runTable{manifest: m, budget: budget, least: least, preferred: preferred, changed: make(chan struct{})}
+}
+
+func (t *runTable) announce() {
+	close(t.changed)
+	t.changed = make(chan struct{})
+}
+
+// add enters a run with one user. The caller holds the lock, and must see to it
+// that the run is removed.
+func (t *runTable) add(ctx context.Context, r *run) *run {
+	r.ctx, r.end = context.WithCancelCause(ctx)
+	r.ready, r.ended, r.users = make(chan struct{}), make(chan struct{}), 1
+	if t.closed {
+		r.end(errRetired)
+	}
+	t.runs = append(t.runs, r)
+	return r
+}
+
+// follow enters a run that lasts no longer than ctx.
+func (t *runTable) follow(ctx context.Context, signers set) *run {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.add(ctx, &run{set: signers})
+}
+
+// lead returns the run that this signer leads for a set, with one more user,
+// and whether it is new.
+func (t *runTable) lead(signers set, pooled bool) (_ *run, isNew bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, r := range t.runs {
+		if !r.led || r.ctx.Err() != nil || !slices.Equal(r.set, signers) {
+			continue
+		}
+		if pooled && !r.pooled && r.users == 0 {
+			r.end(errRetired)
+			continue
+		}
+		r.users++
+		return r, false
+	}
+	return t.add(context.Background(), &run{set: signers, led: true, pooled: pooled}), true
+}
+
+// use keeps r from being ended to make room, until release.
+func (t *runTable) use(r *run) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r.users++
+}
+
+func (t *runTable) release(r *run) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r.users--
+	r.used = time.Now()
+	t.announce()
+}
+
+func (t *runTable) started(r *run, protocol *mpcsign.Run) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r.protocol = protocol
+	close(r.ready)
+}
+
+// remove frees the memory of a run that has been erased.
+func (t *runTable) remove(r *run, why complaints) {
+	r.end(errRetired)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.runs = slices.DeleteFunc(t.runs, func(other *run) bool { return other == r })
+	r.complaints = why
+	close(r.ended)
+	t.announce()
+}
+
+// reserve gives r its part of the budget, for a pool of up to that many
+// attempts. It ends unused runs to make room.
+func (t *runTable) reserve(r *run, attempts int) (int64, error) {
+	// One run leaves room for a second, which a fall-back then finds free.
+	want := mpcsign.Estimate(t.manifest.Params(), t.manifest.Threshold, attempts+headroom, 0)
+	want = max(t.least, min(want, t.budget-t.least))
+	if attempts == 0 {
+		want = min(want, t.least*5/4)
+	}
+	giveUp := time.After(memoryPatience)
+	for {
+		memory, changed := t.tryReserve(r, want)
+		if memory > 0 {
+			return memory, nil
+		}
+		select {
+		case <-changed:
+		case <-giveUp:
+			return 0, transport.Busy("other signing sets have taken up its memory budget of %d MiB", t.budget>>20)
+		case <-r.ctx.Done():
+			return 0, context.Cause(r.ctx)
+		}
+	}
+}
+
+func (t *runTable) tryReserve(r *run, want int64) (memory int64, changed <-chan struct{}) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	free, ending := t.budget, false
+	var victim *run
+	for _, other := range t.runs {
+		free -= other.memory
+		switch {
+		case other.memory == 0:
+		case other.ctx.Err() != nil:
+			ending = true
+		case other.users == 0 && (victim == nil || t.worthLess(other, victim)):
+			victim = other
+		}
+	}
+	if free >= t.least {
+		r.memory = min(want, free)
+	} else if victim != nil && !ending {
+		victim.end(errRetired)
+	}
+	return r.memory, t.changed
+}
+
+func (t *runTable) worthLess(a, b *run) bool {
+	if first, second := slices.Equal(a.set, t.preferred), slices.Equal(b.set, t.preferred); first != second {
+		return second
+	}
+	return a.used.Before(b.used)
+}
+
+func (t *runTable) endIdle() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, r := range t.runs {
+		if r.led && r.users == 0 && time.Since(r.used) > maxIdle && !slices.Equal(r.set, t.preferred) {
+			r.end(errRetired)
+		}
+	}
+}
+
+// close ends all runs, now and to come, and waits until they are erased.
+func (t *runTable) close() {
+	t.mu.Lock()
+	t.closed = true
+	runs := slices.Clone(t.runs)
+	t.mu.Unlock()
+	for _, r := range runs {
+		r.end(errRetired)
+	}
+	for _, r := range runs {
+		<-r.ended
+	}
+}
+
+// totals returns the attempts that are ready, and the memory that runs have reserved.
+func (t *runTable) totals() (ready int, memory int64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, r := range t.runs {
+		if memory += r.memory; r.protocol != nil {
+			ready += r.protocol.Stats().Ready
+		}
+	}
+	return ready, memory
+}
+
+func (t *runTable) details() []party.Detail {
+	ready, memory := t.totals()
+	details := []party.Detail{
+		{Name: "pool", Value: fmt.Sprintf("%d attempts", ready)},
+		{Name: "memory", Value: fmt.Sprintf("%d of %d MiB reserved", memory>>20, t.budget>>20)},
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, r := range t.runs {
+		state := "starting"
+		if r.protocol != nil {
+			s := r.protocol.Stats()
+			state = fmt.Sprintf("%d of %d attempts ready, %d at a time, round trip %v", s.Ready, s.Target, s.Width, s.RoundTrip.Round(10*time.Microsecond))
+		}
+		details = append(details, party.Detail{Name: "signers " + r.set.String(), Value: state})
+	}
+	return details
+}
