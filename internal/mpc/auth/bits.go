@@ -47,8 +47,8 @@ func (p *party) extend(ctx context.Context, v Vec) (*extension, error) {
 			return nil, err
 		}
 	}
-	coin := p.net.Coin()
-	promises, err := p.net.post(ctx, StepCoinPromise, coin.Promise)
+	coin := p.net.coin()
+	promises, err := p.net.post(ctx, StepCoinPromise, coin.promise)
 	if err != nil {
 		return nil, err
 	}
@@ -58,10 +58,10 @@ func (p *party) extend(ctx context.Context, v Vec) (*extension, error) {
 	if err := promises.collect(ctx); err != nil {
 		return nil, err
 	}
-	if err := p.net.Round(ctx, StepCoinOpen, coin.Opening); err != nil {
+	if err := p.net.round(ctx, StepCoinOpen, coin.opening); err != nil {
 		return nil, err
 	}
-	seed, err := coin.Sum()
+	seed, err := coin.sum()
 	if err != nil {
 		return nil, err
 	}
@@ -100,16 +100,16 @@ func (e *extension) check(ctx context.Context) error {
 		clear(w.macs)
 		clear(w.keys)
 	}
-	hashes := e.net.Broadcast(e.challenge.HashBits(e.v.Bits.Blocks()).Append(nil))
-	proofs := e.net.Private(func(j int) []byte {
+	hashes := e.net.broadcast(e.challenge.HashBits(e.v.Bits.Blocks()).Append(nil))
+	proofs := e.net.private(func(j int) []byte {
 		proof := e.session(e.key.Self, j).Proof(&macs[j])
 		return proof[:]
 	})
-	if err := e.net.Round(ctx, StepColumns, hashes, proofs); err != nil {
+	if err := e.net.round(ctx, StepColumns, hashes, proofs); err != nil {
 		return err
 	}
 	for _, j := range e.net.peers {
-		if err := e.senders[j].Verify(&keys[j], block.FromBytes(hashes.From[j]), digest.Digest(proofs.From[j])); err != nil {
+		if err := e.senders[j].Verify(&keys[j], block.FromBytes(hashes.from[j]), digest.Digest(proofs.from[j])); err != nil {
 			return err
 		}
 	}
@@ -148,7 +148,7 @@ func (p *party) refillBits(ctx context.Context, want int) error {
 	if err := e.check(ctx); err != nil {
 		return err
 	}
-	if err := p.net.Echo(ctx); err != nil {
+	if err := p.net.echo(ctx); err != nil {
 		return err
 	}
 	p.bits.next, p.bits.end = ot.PadBits, v.N

@@ -87,24 +87,24 @@ func (p *party) refillTriples(ctx context.Context, want int) error {
 
 	// The e_i are opened in the last round of the triples' test.
 	macs := b.hashDifferences(nil)
-	shares := p.net.Broadcast(e.Bytes())
-	proofs := p.net.Private(func(j int) []byte { return macs[j].Append(nil) })
+	shares := p.net.broadcast(e.Bytes())
+	proofs := p.net.private(func(j int) []byte { return macs[j].Append(nil) })
 	if err := b.test(ctx, shares, proofs); err != nil {
 		return err
 	}
 	claimed := make([]block.Bits, p.key.Parties)
 	for _, j := range p.net.peers {
 		claimed[j] = make(block.Bits, len(e))
-		copy(claimed[j].Bytes(), shares.From[j])
+		copy(claimed[j].Bytes(), shares.from[j])
 		e.XOR(e, claimed[j])
 	}
 	keys := b.hashDifferences(claimed)
 	for _, j := range p.net.peers {
-		if !keys[j].Equal(block.FromBytes(proofs.From[j])) {
+		if !keys[j].Equal(block.FromBytes(proofs.from[j])) {
 			return abort.New(CheckBucketMAC, j)
 		}
 	}
-	if err := p.net.Echo(ctx); err != nil {
+	if err := p.net.echo(ctx); err != nil {
 		return err
 	}
 	t.next = 0

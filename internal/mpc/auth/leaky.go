@@ -11,7 +11,7 @@ import (
 // This file is the leaky AND of Katz, Ranellucci, Rosulek and Wang (2018), in
 // the form that Yang, Wang and Zhang (2020) give it for any number of parties.
 //
-// Let Δ be the sum of all keys. From random x, y and r, the parties make XOR
+// Let Δ be the sum of all keys. from random x, y and r, the parties make XOR
 // shares S_i of (x·y ⊕ r)·Δ. Bit 0 of Δ is 1, so the low bits of the S_i give
 // d = x·y ⊕ r, and (x, y, r ⊕ d) is a triple. It is right if S ⊕ d·Δ is zero. A
 // cheater can make that test depend on an honest share of x, and so learn it at
@@ -126,18 +126,18 @@ func (p *party) halfGates(w *worker, s []block.Block, x Vec, lane uint64, gate f
 // openD commits to the low bits of S_i and opens them. The commitments fix every
 // error that a cheater can make, so the coins can be opened in the same round.
 func (b *leakyBatch) openD(ctx context.Context, low block.Bits) error {
-	d, coin := b.net.Commit(low.Bytes()), b.net.Coin()
-	if err := b.net.Round(ctx, StepFixPromise, d.Promise, coin.Promise); err != nil {
+	d, coin := b.net.commit(low.Bytes()), b.net.coin()
+	if err := b.net.round(ctx, StepFixPromise, d.promise, coin.promise); err != nil {
 		return err
 	}
-	if err := b.net.Round(ctx, StepFixOpen, d.Opening, coin.Opening); err != nil {
+	if err := b.net.round(ctx, StepFixOpen, d.opening, coin.opening); err != nil {
 		return err
 	}
-	sum, err := d.Sum()
+	sum, err := d.sum()
 	if err != nil {
 		return err
 	}
-	seed, err := coin.Sum()
+	seed, err := coin.sum()
 	if err != nil {
 		return err
 	}
@@ -164,7 +164,7 @@ func (b *leakyBatch) residue() block.Block {
 // Δ, and with Δ it could decrypt the half gates of earlier batches, whose
 // triples have been used on secrets. So the parties open R·V, for a random
 // shared R that serves only this: zero if V is, and otherwise random.
-func (b *leakyBatch) test(ctx context.Context, more ...*Field) error {
+func (b *leakyBatch) test(ctx context.Context, more ...*field) error {
 	const at = ot.PadBits
 	share, w, blind := b.residue(), b.workers[0], b.v.Slice(at, at+128)
 	for k := range blind.N {
@@ -174,12 +174,12 @@ func (b *leakyBatch) test(ctx context.Context, more ...*Field) error {
 	defer clear(s)
 	gate := func(j int) []block.Block { return out[j*blind.N:][:blind.N] }
 	b.halfGates(w, s, blind, b.lane(at), gate)
-	gates := b.net.Private(func(j int) []byte { return block.Bytes(gate(j)) })
-	if err := b.net.Round(ctx, StepZeroBlind, gates); err != nil {
+	gates := b.net.private(func(j int) []byte { return block.Bytes(gate(j)) })
+	if err := b.net.round(ctx, StepZeroBlind, gates); err != nil {
 		return err
 	}
 	for _, j := range b.net.peers {
-		block.XORIf(s, s, block.View(gates.From[j]), blind.Bits)
+		block.XORIf(s, s, block.View(gates.from[j]), blind.Bits)
 	}
 	product, err := b.net.openSum(ctx, StepZeroPromise, StepZeroOpen, []block.Block{block.Pack(s)}, more...)
 	if err != nil {

@@ -10,14 +10,14 @@ import (
 	"github.com/quorate/quorate/internal/mpc/block"
 )
 
-// A Net runs rounds over a mesh, in each of which every party sends to every
+// A network runs rounds over a mesh, in each of which every party sends to every
 // other. It adds commitments, tosses and a consistent broadcast. After an error
-// the run is over. A Net is not safe for concurrent use.
+// the run is over. A network is not safe for concurrent use.
 //
 // With more than two parties, each frame carries an echo: a hash of what the
 // third parties have broadcast in earlier rounds. So a split broadcast stops
 // the next round, before anyone is blamed for its effects.
-type Net struct {
+type network struct {
 	mesh        link.Mesh
 	run         digest.Digest
 	peers       []int
@@ -26,39 +26,39 @@ type Net struct {
 	random      func() block.Block
 }
 
-// NewNet starts rounds on mesh. All parties give the same run, which no other
-// Net may share.
-func NewNet(mesh link.Mesh, run digest.Digest) *Net {
-	return &Net{mesh: mesh, run: run, peers: mesh.Peers(), heard: make([]digest.Digest, mesh.Size()), random: block.Random}
+// newNetwork starts rounds on mesh. All parties give the same run, which no other
+// network may share.
+func newNetwork(mesh link.Mesh, run digest.Digest) *network {
+	return &network{mesh: mesh, run: run, peers: mesh.Peers(), heard: make([]digest.Digest, mesh.Size()), random: block.Random}
 }
 
-// A Field is part of a round's message. It has the same length from everyone.
-type Field struct {
-	broadcast bool
-	out       [][]byte
-	// From holds, after the round, what each party sent. For a broadcast that
+// A field is part of a round's message. It has the same length from everyone.
+type field struct {
+	common bool
+	out    [][]byte
+	// from holds, after the round, what each party sent. For a broadcast that
 	// includes this party.
-	From [][]byte
+	from [][]byte
 }
 
-// Broadcast returns a field that is the same toward every peer.
-func (n *Net) Broadcast(value []byte) *Field {
-	f := n.Private(func(int) []byte { return value })
-	f.broadcast, f.From[n.mesh.Self] = true, value
+// broadcast returns a field that is the same toward every peer.
+func (n *network) broadcast(value []byte) *field {
+	f := n.private(func(int) []byte { return value })
+	f.common, f.from[n.mesh.Self] = true, value
 	return f
 }
 
-// Private returns a field with a value of its own for each peer.
-func (n *Net) Private(value func(peer int) []byte) *Field {
-	f := &Field{out: make([][]byte, n.mesh.Size()), From: make([][]byte, n.mesh.Size())}
+// private returns a field with a value of its own for each peer.
+func (n *network) private(value func(peer int) []byte) *field {
+	f := &field{out: make([][]byte, n.mesh.Size()), from: make([][]byte, n.mesh.Size())}
 	for _, j := range n.peers {
 		f.out[j] = value(j)
 	}
 	return f
 }
 
-// Round sends the fields in one frame to each peer, and receives theirs.
-func (n *Net) Round(ctx context.Context, step Step, fields ...*Field) error {
+// round sends the fields in one frame to each peer, and receives theirs.
+func (n *network) round(ctx context.Context, step Step, fields ...*field) error {
 	r, err := n.post(ctx, step, fields...)
 	if err != nil {
 		return err
@@ -66,17 +66,17 @@ func (n *Net) Round(ctx context.Context, step Step, fields ...*Field) error {
 	return r.collect(ctx)
 }
 
-// A round has been sent, and not yet received.
-type round struct {
-	*Net
+// A posted round has been sent, and not yet received.
+type posted struct {
+	*network
 	step   Step
-	fields []*Field
+	fields []*field
 	echoes [][]byte // by peer
 	size   int      // of a frame, without its step
 }
 
-func (n *Net) post(ctx context.Context, step Step, fields ...*Field) (*round, error) {
-	r := &round{Net: n, step: step, fields: fields, echoes: make([][]byte, n.mesh.Size())}
+func (n *network) post(ctx context.Context, step Step, fields ...*field) (*posted, error) {
+	r := &posted{network: n, step: step, fields: fields, echoes: make([][]byte, n.mesh.Size())}
 	for _, j := range n.peers {
 		parts := make([][]byte, 0, len(fields)+2)
 		for _, f := range fields {
@@ -92,7 +92,10 @@ func (n *Net) post(ctx context.Context, step Step, fields ...*Field) (*round, er
 	return r, nil
 }
 
-func (r *round) collect(ctx context.Context) error {
+// collect hears every peer before it compares echoes, so that each honest party
+// gets to see a split broadcast before another hangs up.
+func (r *posted) collect(ctx context.Context) error {
+	agreed := true
 	for _, j := range r.peers {
 		frame, err := r.receive(ctx, j, r.step, r.size)
 		if err != nil {
@@ -100,18 +103,19 @@ func (r *round) collect(ctx context.Context) error {
 		}
 		for _, f := range r.fields {
 			size := len(f.out[j])
-			f.From[j], frame = frame[:size:size], frame[size:]
+			f.from[j], frame = frame[:size:size], frame[size:]
 		}
-		if !slices.Equal(frame, r.echoes[j]) {
-			return abort.New(CheckBroadcast, abort.Unknown)
-		}
+		agreed = agreed && slices.Equal(frame, r.echoes[j])
+	}
+	if !agreed {
+		return abort.New(CheckBroadcast, abort.Unknown)
 	}
 	r.noteBroadcasts(r.fields)
 	return nil
 }
 
 // receive returns the next frame from peer, which must hold size bytes and step.
-func (n *Net) receive(ctx context.Context, peer int, step Step, size int) ([]byte, error) {
+func (n *network) receive(ctx context.Context, peer int, step Step, size int) ([]byte, error) {
 	frame, err := n.mesh.Recv(ctx, peer)
 	if err != nil {
 		return nil, err
@@ -122,18 +126,18 @@ func (n *Net) receive(ctx context.Context, peer int, step Step, size int) ([]byt
 	return frame[:size], nil
 }
 
-func (n *Net) noteBroadcasts(fields []*Field) {
+func (n *network) noteBroadcasts(fields []*field) {
 	for _, f := range fields {
-		if f.broadcast && len(n.peers) > 1 {
+		if f.common && len(n.peers) > 1 {
 			for _, j := range n.peers {
-				n.heard[j] = digest.Of("auth/heard", n.heard[j][:], f.From[j])
+				n.heard[j] = digest.Of("auth/heard", n.heard[j][:], f.from[j])
 			}
 		}
 	}
 }
 
 // echoFor hashes what this party has heard from everyone but peer.
-func (n *Net) echoFor(peer int) []byte {
+func (n *network) echoFor(peer int) []byte {
 	if len(n.peers) == 1 {
 		return nil
 	}
@@ -147,70 +151,70 @@ func (n *Net) echoFor(peer int) []byte {
 	return sum[:]
 }
 
-// Echo confirms that every party has heard the same broadcasts so far. It takes
+// echo confirms that every party has heard the same broadcasts so far. It takes
 // a round, except between two parties.
-func (n *Net) Echo(ctx context.Context) error {
+func (n *network) echo(ctx context.Context) error {
 	if len(n.peers) == 1 {
 		return nil
 	}
-	return n.Round(ctx, StepEcho)
+	return n.round(ctx, StepEcho)
 }
 
-// A Commitment has every party fix a value before it sees the others'. Promise
-// goes into one round, and Opening into a later one.
-type Commitment struct {
-	Promise, Opening *Field
+// A commitment has every party fix a value before it sees the others'. The
+// promise goes into one round, and the opening into a later one.
+type commitment struct {
+	promise, opening *field
 
-	net    *Net
+	net    *network
 	serial uint64
 }
 
-// Commit prepares a commitment to value. All parties prepare theirs in the same
+// commit prepares a commitment to value. All parties prepare theirs in the same
 // order.
-func (n *Net) Commit(value []byte) *Commitment {
+func (n *network) commit(value []byte) *commitment {
 	n.commitments++
-	c := &Commitment{net: n, serial: n.commitments}
+	c := &commitment{net: n, serial: n.commitments}
 	opening := n.random().Append(slices.Clip(value))
 	promise := c.hash(n.mesh.Self, opening)
 	// The promises are echoed and bind the openings, so those need no echo.
-	c.Promise, c.Opening = n.Broadcast(promise[:]), n.Private(func(int) []byte { return opening })
-	c.Opening.From[n.mesh.Self] = opening
+	c.promise, c.opening = n.broadcast(promise[:]), n.private(func(int) []byte { return opening })
+	c.opening.from[n.mesh.Self] = opening
 	return c
 }
 
 // hash names the sender, so that nobody can pass off a copy as its own.
-func (c *Commitment) hash(sender int, opening []byte) digest.Digest {
+func (c *commitment) hash(sender int, opening []byte) digest.Digest {
 	return digest.New("auth/commitment").Digest(c.net.run).Uint(c.serial).Uint(index(sender)).Bytes(opening).Sum()
 }
 
-// Sum checks the openings, and returns the XOR of all parties' values, which
+// sum checks the openings, and returns the XOR of all parties' values, which
 // are whole blocks.
-func (c *Commitment) Sum() ([]block.Block, error) {
-	sum := slices.Clone(block.View(c.Opening.From[c.net.mesh.Self]))
+func (c *commitment) sum() ([]block.Block, error) {
+	sum := slices.Clone(block.View(c.opening.from[c.net.mesh.Self]))
 	for _, j := range c.net.peers {
-		if !c.hash(j, c.Opening.From[j]).Equal(digest.Digest(c.Promise.From[j])) {
+		if !c.hash(j, c.opening.from[j]).Equal(digest.Digest(c.promise.from[j])) {
 			return nil, abort.New(CheckCommitment, j)
 		}
-		block.XOR(sum, sum, block.View(c.Opening.From[j]))
+		block.XOR(sum, sum, block.View(c.opening.from[j]))
 	}
 	return sum[:len(sum)-1], nil // without the salts
 }
 
-// Coin prepares a toss: a commitment to a random block, whose Sum no party can
+// coin prepares a toss: a commitment to a random block, whose sum no party can
 // predict or steer.
-func (n *Net) Coin() *Commitment { return n.Commit(n.random().Append(nil)) }
+func (n *network) coin() *commitment { return n.commit(n.random().Append(nil)) }
 
 // openSum commits to values and opens them, in two rounds, and returns the sum.
 // More fields can travel with the opening.
-func (n *Net) openSum(ctx context.Context, promise, open Step, values []block.Block, more ...*Field) ([]block.Block, error) {
-	c := n.Commit(block.Bytes(values))
-	if err := n.Round(ctx, promise, c.Promise); err != nil {
+func (n *network) openSum(ctx context.Context, promise, open Step, values []block.Block, more ...*field) ([]block.Block, error) {
+	c := n.commit(block.Bytes(values))
+	if err := n.round(ctx, promise, c.promise); err != nil {
 		return nil, err
 	}
-	if err := n.Round(ctx, open, append([]*Field{c.Opening}, more...)...); err != nil {
+	if err := n.round(ctx, open, append([]*field{c.opening}, more...)...); err != nil {
 		return nil, err
 	}
-	return c.Sum()
+	return c.sum()
 }
 
 // index widens a party's number, a count or a position.

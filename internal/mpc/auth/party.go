@@ -17,7 +17,7 @@ var ErrClosed = errors.New("the run's preprocessing has been erased; start a new
 // A party is the real Source.
 type party struct {
 	key       Key
-	net       *Net
+	net       *network
 	senders   []*ot.Sender   // by peer: gives this party's keys on that peer's bits
 	receivers []*ot.Receiver // by peer: gives the MACs on this party's bits
 	tiles     uint64         // extended so far; the next batch starts here
@@ -48,7 +48,7 @@ func Start(ctx context.Context, mesh link.Mesh, run digest.Digest) (Source, erro
 }
 
 func newParty(mesh link.Mesh, run digest.Digest, random func() block.Block) *party {
-	net := NewNet(mesh, digest.Of("auth/run", run[:]))
+	net := newNetwork(mesh, digest.Of("auth/run", run[:]))
 	net.random = random
 	return &party{
 		key:       NewKey(mesh.Self, mesh.Size(), random()),

@@ -37,13 +37,13 @@ func (p *party) connect(ctx context.Context, Δ func(peer int) block.Block) erro
 	}); err != nil {
 		return err
 	}
-	requests := p.net.Private(message)
-	if err := p.net.Round(ctx, StepBaseRequest, requests); err != nil {
+	requests := p.net.private(message)
+	if err := p.net.round(ctx, StepBaseRequest, requests); err != nil {
 		return err
 	}
 
 	if err := p.eachPeer(func(j int) error {
-		pairs, answer, err := ot.AnswerBase(p.session(self, j), requests.From[j])
+		pairs, answer, err := ot.AnswerBase(p.session(self, j), requests.from[j])
 		if err != nil {
 			return err
 		}
@@ -55,18 +55,18 @@ func (p *party) connect(ctx context.Context, Δ func(peer int) block.Block) erro
 	}); err != nil {
 		return err
 	}
-	answers := p.net.Private(message)
-	if err := p.net.Round(ctx, StepBaseAnswer, answers); err != nil {
+	answers := p.net.private(message)
+	if err := p.net.round(ctx, StepBaseAnswer, answers); err != nil {
 		return err
 	}
 
 	return p.eachPeer(func(j int) error {
-		seeds, err := waiting[j].Finish(answers.From[j][:ot.BaseAnswerSize])
+		seeds, err := waiting[j].Finish(answers.from[j][:ot.BaseAnswerSize])
 		if err != nil {
 			return err
 		}
 		defer clear(seeds[:])
-		p.senders[j], err = ot.NewSender(p.session(j, self), Δ(j), seeds, answers.From[j][ot.BaseAnswerSize:])
+		p.senders[j], err = ot.NewSender(p.session(j, self), Δ(j), seeds, answers.from[j][ot.BaseAnswerSize:])
 		return err
 	})
 }
@@ -96,19 +96,19 @@ func (p *party) checkOneΔ(ctx context.Context) error {
 	}
 	own := y.Bits.Blocks()[0]
 	masked := own
-	masks := p.net.Private(func(int) []byte {
+	masks := p.net.private(func(int) []byte {
 		mask := p.net.random()
 		masked = masked.XOR(mask)
 		return mask.Append(nil)
 	})
-	if err := p.net.Round(ctx, StepKeyMask, masks); err != nil {
+	if err := p.net.round(ctx, StepKeyMask, masks); err != nil {
 		return err
 	}
-	shares := p.net.Broadcast(masked.XOR(p.sumOfPeers(masks)).Append(nil))
-	if err := p.net.Round(ctx, StepKeySum, shares); err != nil {
+	shares := p.net.broadcast(masked.XOR(p.sumOfPeers(masks)).Append(nil))
+	if err := p.net.round(ctx, StepKeySum, shares); err != nil {
 		return err
 	}
-	others := p.sumOfPeers(shares).XOR(block.FromBytes(shares.From[p.key.Self])).XOR(own)
+	others := p.sumOfPeers(shares).XOR(block.FromBytes(shares.from[p.key.Self])).XOR(own)
 
 	macs := make([]block.Block, p.key.Parties)
 	macs[p.key.Self] = others.Mul(p.key.Δ)
@@ -127,10 +127,10 @@ func (p *party) checkOneΔ(ctx context.Context) error {
 }
 
 // sumOfPeers adds up the block that each peer sent in f.
-func (p *party) sumOfPeers(f *Field) block.Block {
+func (p *party) sumOfPeers(f *field) block.Block {
 	var sum block.Block
 	for _, j := range p.net.peers {
-		sum = sum.XOR(block.FromBytes(f.From[j]))
+		sum = sum.XOR(block.FromBytes(f.from[j]))
 	}
 	return sum
 }

@@ -205,14 +205,14 @@ func productsKernel(sums []product, a, b []Block) bool {
 	return true
 }
 
-func subspaceKernel(s *Subspace, sum *Column, columns []Block, in *Column, start Block) bool {
+func subspaceKernel(s *Subspace, sum *Column, columns []Block, in *Column, at uint64) bool {
 	switch kernels {
 	case portable:
 		return false
 	case narrow:
-		subspaceNarrow(ptr(sum), ptr(&columns[0]), ptr(&s.rounds), ptr(&start), ptr(in), ptr(&s.masks))
+		subspaceNarrow(ptr(sum), ptr(&columns[0]), ptr(&s.rounds), ptr(in), ptr(&s.masks), at)
 	case wide:
-		subspaceWide(ptr(sum), ptr(&columns[0]), ptr(&s.rounds), ptr(&start), ptr(in), ptr(&s.masks))
+		subspaceWide(ptr(sum), ptr(&columns[0]), ptr(&s.rounds), ptr(in), ptr(&s.masks), at)
 	}
 	return true
 }

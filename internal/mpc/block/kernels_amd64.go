@@ -17,7 +17,7 @@ func hashNarrow(dst *byte, src *byte, keys *byte, offset *byte, tweak *byte, n i
 func hashSumNarrow(sum *byte, src *byte, keys *byte, offset *byte, tweak *byte, n int)
 
 //go:noescape
-func subspaceNarrow(sum *byte, columns *byte, keys *byte, start *byte, in *byte, masks *byte)
+func subspaceNarrow(sum *byte, columns *byte, keys *byte, in *byte, masks *byte, at uint64)
 
 //go:noescape
 func productsNarrow(sums *byte, a *byte, b *byte, n int, rows int)
@@ -47,7 +47,7 @@ func hashWide(dst *byte, src *byte, keys *byte, offset *byte, tweak *byte, n int
 func hashSumWide(sum *byte, src *byte, keys *byte, offset *byte, tweak *byte, n int)
 
 //go:noescape
-func subspaceWide(sum *byte, columns *byte, keys *byte, start *byte, in *byte, masks *byte)
+func subspaceWide(sum *byte, columns *byte, keys *byte, in *byte, masks *byte, at uint64)
 
 //go:noescape
 func productsWide(sums *byte, a *byte, b *byte, n int, rows int)

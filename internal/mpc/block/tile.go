@@ -103,7 +103,7 @@ func (s *Subspace) Init(seeds *[SubspaceSeeds]Block, δ uint64) {
 // It is safe for concurrent use. The sum may not be in.
 func (s *Subspace) Expand(sum *Column, t *Tile, first int, in *Column, at uint64) {
 	columns := t[first*ColumnBlocks:][:SubspaceBits*ColumnBlocks]
-	if subspaceKernel(s, sum, columns, in, Block{Lo: at}) {
+	if subspaceKernel(s, sum, columns, in, at) {
 		return
 	}
 	for j, mask := range s.masks {

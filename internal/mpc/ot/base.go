@@ -4,6 +4,7 @@ import (
 	"crypto/mlkem"
 	"crypto/rand"
 	"crypto/subtle"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -89,6 +90,9 @@ func AnswerBase(s Session, request []byte) (*SeedPairs, []byte, error) {
 // Finish returns the chosen seeds, and erases r. A wrong ciphertext gives a
 // wrong seed and no error; the check in [NewSender] notices.
 func (r *BaseReceiver) Finish(answer []byte) (*Seeds, error) {
+	if r.keys[0] == nil {
+		return nil, errors.New("base OT: the receiver has been used")
+	}
 	defer r.Wipe()
 	if len(answer) != BaseAnswerSize {
 		return nil, r.session.fail(abort.Malformed)

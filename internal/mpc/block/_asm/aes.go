@@ -157,57 +157,103 @@ func (w width) hashSum() {
 	end()
 }
 
-// subspace is Subspace.Expand. It encrypts one counter under eight leaves at a
-// time, and sums them up a binary tree: the right children at level j go into
-// column j, and the root is the sum of all.
+// subspace is Subspace.Expand. It keeps eight AES states in flight. A narrow pass
+// has eight leaves at one counter. A wide pass has two leaves at all of a
+// column's counters, so that it loads few round keys.
 func (w width) subspace() {
-	w.begin("subspace", "func(sum, columns, keys, start, in, masks *byte)")
+	w.begin("subspace", "func(sum, columns, keys, in, masks *byte, at uint64)")
 	sum, columns, keys := pointer("sum"), pointer("columns"), pointer("keys")
-	in, masks, c := pointer("in"), pointer("masks"), w.counter(pointer("start"))
+	in, masks := pointer("in"), pointer("masks")
+	span := w.blocks // registers of a column in one pass
+	start := w.vec()
+	VMOVQ(integer("at"), start.AsX())
+	if w == wide {
+		VSHUFI64X2(U8(0), start, start, start)
+	}
+	var offsets []uint64
+	for i := range uint64(columnBytes / 16) {
+		offsets = append(offsets, i, 0)
+	}
+	position := Mem{Base: GP64()}
+	LEAQ(constant("columnIndex", offsets...), position.Base)
+
 	left := GP64()
 	MOVQ(U32(columnBytes), left)
-	loop("next", left, w.bytes(), func() {
-		var column [4]VecVirtual
-		var root VecVirtual
-		for half := range 2 {
-			nodes := make([]VecVirtual, 8)
-			for i := range nodes {
-				nodes[i] = c.copy()
-			}
-			w.encrypt(nodes, func(i, r int) Op { return w.roundKey(keys.Offset((8*half+i)*scheduleBytes), r) })
-			for j := 0; len(nodes) > 1; j++ {
-				for i := range len(nodes) / 2 {
-					w.add(nodes[2*i+1], nodes[2*i])
-					if column[j] == nil {
-						column[j] = nodes[2*i+1]
-					} else {
-						w.add(nodes[2*i+1], column[j])
-					}
-					nodes[i] = nodes[2*i]
-				}
-				nodes = nodes[:len(nodes)/2]
-			}
-			if half == 0 {
-				root = nodes[0]
-			} else {
-				column[3] = nodes[0]
-				w.add(nodes[0], root)
-			}
-		}
-		x := w.load(in)
-		for j, v := range column {
-			mask := w.broadcast(masks.Offset(16 * j))
+	loop("next", left, span*w.bytes(), func() {
+		sums := make([]leafSums, span)
+		for first := 0; first < 16; first += 8 / span {
 			if w == wide {
-				VPTERNLOGQ(U8(0x78), x, mask, v)
-			} else {
-				VPAND(x, mask, mask)
-				VPXOR(mask, v, v)
+				// The caller goes on to the next four columns, and to the next in and sum.
+				for _, line := range []int{first, first + 1} {
+					PREFETCHT0(columns.Offset(4*columnBytes + 64*line))
+				}
+				PREFETCHT0([]Mem{in, sum}[first/8].Offset(columnBytes + 32*(first%8)))
 			}
-			w.move(v, columns.Offset(j*columnBytes))
+			states := w.leafStreams(keys.Offset(first*scheduleBytes), start, position, span)
+			for at := range sums {
+				for i := 0; i < 8/span; i += 2 {
+					sums[at].addPair(w, first+i, states[i*span+at], states[(i+1)*span+at])
+				}
+			}
 		}
-		w.move(w.xor(x, root), sum)
-		c.advance()
-		advance(w.bytes(), sum, columns, in)
+		for at, s := range sums {
+			x := w.load(in.Offset(at * w.bytes()))
+			for j, v := range s.column {
+				mask := w.broadcast(masks.Offset(16 * j))
+				if w == wide {
+					VPTERNLOGQ(U8(0x78), x, mask, v) // v ^= mask & x
+				} else {
+					VPAND(x, mask, mask)
+					VPXOR(mask, v, v)
+				}
+				w.move(v, columns.Offset(j*columnBytes+at*w.bytes()))
+			}
+			w.move(w.xor(x, s.all), sum.Offset(at*w.bytes()))
+		}
+		advance(span*w.bytes(), sum, columns, in, position)
 	})
 	end()
+}
+
+// leafStreams encrypts span registers of counters under each of 8/span keys.
+func (w width) leafStreams(keys Mem, start VecVirtual, offsets Mem, span int) []VecVirtual {
+	states := make([]VecVirtual, 8)
+	for i := range states {
+		states[i] = w.vec()
+		VPADDQ(offsets.Offset(i%span*w.bytes()), start, states[i])
+	}
+	var key Op
+	w.encrypt(states, func(i, r int) Op {
+		if i%span == 0 {
+			key = w.roundKey(keys.Offset(i/span*scheduleBytes), r)
+		}
+		return key
+	})
+	return states
+}
+
+// leafSums holds Σ r_y, and Σ y_j·r_y for each j.
+type leafSums struct {
+	all    VecVirtual
+	column [4]VecVirtual
+}
+
+// addPair adds the streams of leaves y, which is even, and y + 1.
+func (s *leafSums) addPair(w width, y int, even, odd VecVirtual) {
+	add := func(v VecVirtual, sum *VecVirtual) {
+		if *sum == nil {
+			*sum = w.vec()
+			w.move(v, *sum)
+		} else {
+			w.add(v, *sum)
+		}
+	}
+	w.add(odd, even)
+	add(odd, &s.column[0])
+	add(even, &s.all)
+	for j := 1; j < len(s.column); j++ {
+		if y>>j&1 == 1 {
+			add(even, &s.column[j])
+		}
+	}
 }
