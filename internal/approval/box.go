@@ -146,12 +146,6 @@ func (b *Box) checkImages(e *entry, peerImage []byte) error {
 	return nil
 }
 
-// Settled reports whether the box has an approval, and a verdict on it.
-func (b *Box) Settled(hash digest.Digest) bool {
-	e := b.find(hash)
-	return e != nil && e.settled
-}
-
 // Approved lists in order the signers with an approval that is not set aside,
 // whether or not it is settled yet.
 func (b *Box) Approved() []int {

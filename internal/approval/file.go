@@ -3,9 +3,11 @@ package approval
 import (
 	"encoding/pem"
 	"fmt"
+	"time"
 
 	"github.com/quorate/quorate/internal/digest"
 	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/group"
 	"github.com/quorate/quorate/internal/request"
 	"github.com/quorate/quorate/internal/textfile"
 	"github.com/quorate/quorate/internal/wire"
@@ -29,12 +31,26 @@ const (
 )
 
 // Papers are all that a signer needs to decide. Whoever carries them is not
-// trusted: nothing in them has been verified.
+// trusted: see Verify.
 type Papers struct {
 	Request *request.Request
 	Offers  [2][]byte
 	// Message is nil if the message does not travel with the request.
 	Message []byte
+}
+
+// Verify checks the client's signature on the request and the servers' on their
+// offers. The message is for [request.Request.CheckMessage].
+func (p *Papers) Verify(m *group.Manifest) (*Call, error) {
+	if err := p.Request.Verify(m, time.Now()); err != nil {
+		return nil, err
+	}
+	subject, err := ForSigning(m, p.Request)
+	if err != nil {
+		return nil, fault.Refused(err)
+	}
+	call, err := NewCall(subject, p.Offers)
+	return call, fault.Refused(err)
 }
 
 // Encode returns the papers as a PEM file.

@@ -34,7 +34,7 @@ func sheet(reason string, message []byte, approved ...int) review.Sheet {
 	content := capture.Content()
 	return review.Sheet{
 		ID:     fmt.Sprintf("%x", sha256.Sum256([]byte(reason))),
-		Client: "release-desk", ClientKey: "5c1f-90ab-77e2-d403-8b6e-21f9-c4a0-3d58",
+		Client: "release-desk", ClientKey: fmt.Sprintf("%x", sha256.Sum256([]byte("client"))),
 		Reason: review.Text(reason), Deadline: time.Now().Add(71 * time.Hour), Mode: "ML-DSA",
 		Size: int64(len(message)), SHA256: fmt.Sprintf("%x", sha256.Sum256(message)),
 		Content: &content,
@@ -141,6 +141,7 @@ func (b browser) screenshot(name string) {
 
 func TestInChromium(t *testing.T) {
 	certificate := sheet("Intermediate CA for firmware", intermediate(t), 1, 6)
+	certificate.Name = "firmware-ca-2.pem"
 	disguised := sheet("Release notes \u202Efdp.exe", []byte("pay 10\u200B00\n"+markup+"\n\x1b[2Jdone\n"))
 	disguised.Context = markup
 	barred := sheet("Nightly build", []byte{0, 1, 2}, 2)

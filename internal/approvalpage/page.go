@@ -29,7 +29,7 @@ import (
 // binds a decision to the very request that was shown.
 type Desk interface {
 	// Pending lists the open requests, without their messages.
-	Pending(ctx context.Context) ([]review.Sheet, error)
+	Pending(ctx context.Context) ([]*review.Sheet, error)
 	// Review reads and checks one request's message.
 	Review(ctx context.Context, id string) (*review.Sheet, error)
 	Approve(ctx context.Context, id string) error
@@ -112,7 +112,7 @@ func (p *Page) routes() http.Handler {
 	}
 	mux.HandleFunc("POST /api/session", p.startSession)
 	mux.Handle("GET /api/approver", api(p, func(*http.Request) (Approver, error) { return p.approver, nil }))
-	mux.Handle("GET /api/requests", api(p, func(r *http.Request) ([]review.Sheet, error) {
+	mux.Handle("GET /api/requests", api(p, func(r *http.Request) ([]*review.Sheet, error) {
 		return p.desk.Pending(r.Context())
 	}))
 	mux.Handle("GET /api/requests/{id}", api(p, func(r *http.Request) (*review.Sheet, error) {

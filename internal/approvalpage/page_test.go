@@ -23,12 +23,13 @@ type testDesk struct {
 	decisions []string
 }
 
-func (d *testDesk) Pending(context.Context) ([]review.Sheet, error) {
+func (d *testDesk) Pending(context.Context) ([]*review.Sheet, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	list := slices.Clone(d.sheets)
-	for i := range list {
-		list[i].Content = nil
+	var list []*review.Sheet
+	for _, s := range d.sheets {
+		s.Content = nil
+		list = append(list, &s)
 	}
 	return list, nil
 }

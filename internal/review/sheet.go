@@ -20,14 +20,16 @@ type Sheet struct {
 	// ID is the request's hash in hexadecimal, which covers every field of it.
 	ID string `json:"id"`
 	// Client is the name that the signer's own policy gives to ClientKey.
-	Client    Text      `json:"client"`
-	ClientKey string    `json:"client_key"`
-	Reason    Text      `json:"reason"`
-	Context   Text      `json:"context"`
-	Deadline  time.Time `json:"deadline"`
-	Mode      string    `json:"mode"`
-	Size      int64     `json:"size"`
-	SHA256    string    `json:"sha256"`
+	Client    Text   `json:"client"`
+	ClientKey string `json:"client_key"`
+	Reason    Text   `json:"reason"`
+	// Name is what the client calls the message. Nothing checks it.
+	Name     Text      `json:"name"`
+	Context  Text      `json:"context"`
+	Deadline time.Time `json:"deadline"`
+	Mode     string    `json:"mode"`
+	Size     int64     `json:"size"`
+	SHA256   string    `json:"sha256"`
 	// Content is nil until the message has been read and found to match.
 	Content *Content `json:"content,omitempty"`
 	// Obstacle says why this signer cannot approve, if it cannot.
@@ -45,6 +47,11 @@ type Progress struct {
 	SetAside  []Note `json:"set_aside"`
 	// FailedSets counts the sets of approvals that did not give the key.
 	FailedSets int `json:"failed_sets"`
+	// LatestFailed are the signers of the last few of them. Any one, or either
+	// server, may be at fault.
+	LatestFailed [][]int `json:"latest_failed,omitempty"`
+	// Obstacle says why the servers cannot sign, though they have the approvals.
+	Obstacle Text `json:"obstacle,omitempty"`
 }
 
 // A Note says why a signer denied, or why its approval was set aside.
@@ -71,6 +78,12 @@ func (p *Progress) String() string {
 	if p.FailedSets > 0 {
 		s += fmt.Sprintf("; sets of approvals that did not give the key: %d", p.FailedSets)
 	}
+	if n := len(p.LatestFailed); n > 0 {
+		s += " (the last: " + Signers(p.LatestFailed[n-1]) + ")"
+	}
+	if p.Obstacle != "" {
+		s += "; the servers cannot sign yet: " + p.Obstacle.String()
+	}
 	return s
 }
 
@@ -92,8 +105,10 @@ func (s *Sheet) Print(w io.Writer, now time.Time) error {
 	var b strings.Builder
 	row := func(name string, value string) { fmt.Fprintf(&b, "  %-21s %s\n", name, value) }
 	fmt.Fprintf(&b, "Request %s\n", s.ID)
-	row("Asked by", fmt.Sprintf("%s (key %s)", s.Client, s.ClientKey))
+	row("Asked by", s.Client.String())
+	row("Client's key", s.ClientKey)
 	row("Reason", orNone(s.Reason))
+	row("Called", orNone(s.Name))
 	row("Context", orNone(s.Context))
 	row("Deadline", fmt.Sprintf("%s (%s)", date(s.Deadline), remaining(s.Deadline.Sub(now))))
 	row("Signature", s.Mode)

@@ -91,7 +91,7 @@ function drawList() {
     const own = ownDecision(sheet);
     item.firstChild.ariaCurrent = sheet.id === chosen;
     item.firstChild.replaceChildren(
-      element("strong", "", foreign(sheet.reason || "No reason given")),
+      element("strong", "", foreign(sheet.reason || sheet.name || "No reason given")),
       element("span", "quiet", foreign(sheet.client), ` · ${timeLeft(sheet.deadline)}`),
       bar(sheet.progress),
       element("span", "quiet", count(sheet.progress), own ? ` · you ${own}` : ""),
@@ -104,8 +104,10 @@ function drawSheet() {
   const { content } = shown;
   const deadline = new Date(shown.deadline).toISOString().replace("T", " ").slice(0, 19) + " UTC";
   $("facts").replaceChildren(
-    ...row("Asked by", foreign(shown.client), " ", element("span", "quiet", "key ", code(shown.client_key))),
+    ...row("Asked by", foreign(shown.client)),
+    ...row("Client's key", code(shown.client_key)),
     ...row("Reason", orNone(shown.reason)),
+    ...row("Called", orNone(shown.name)),
     ...row("Context", orNone(shown.context)),
     ...row("Deadline", deadline),
     ...row("Signature", shown.mode),
@@ -136,6 +138,7 @@ function drawStanding() {
           ...progress.denied.map(note("denied")),
           ...progress.set_aside.map(note("has an approval set aside")),
           progress.failed_sets ? element("p", "bad", `Sets of approvals that did not give the key: ${progress.failed_sets}`) : "",
+          progress.obstacle ? element("p", "bad", "The servers cannot sign yet: ", foreign(progress.obstacle)) : "",
         ]
       : [element("p", "", "This request is no longer open.")]),
   );

@@ -490,7 +490,11 @@ type Standing struct {
 	FailedSetCount uint32   `protobuf:"varint,4,opt,name=failed_set_count,json=failedSetCount,proto3" json:"failed_set_count,omitempty"`
 	FailedSets     [][]byte `protobuf:"bytes,5,rep,name=failed_sets,json=failedSets,proto3" json:"failed_sets,omitempty"`
 	// Absent while the request is open.
-	Ending        *Ending `protobuf:"bytes,6,opt,name=ending,proto3" json:"ending,omitempty"`
+	Ending *Ending `protobuf:"bytes,6,opt,name=ending,proto3" json:"ending,omitempty"`
+	// Set if the server can do nothing more until another approval comes.
+	NeedsApproval bool `protobuf:"varint,7,opt,name=needs_approval,json=needsApproval,proto3" json:"needs_approval,omitempty"`
+	// Why the server cannot sign now, if it has approvals enough.
+	Obstacle      string `protobuf:"bytes,8,opt,name=obstacle,proto3" json:"obstacle,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -565,6 +569,20 @@ func (x *Standing) GetEnding() *Ending {
 		return x.Ending
 	}
 	return nil
+}
+
+func (x *Standing) GetNeedsApproval() bool {
+	if x != nil {
+		return x.NeedsApproval
+	}
+	return false
+}
+
+func (x *Standing) GetObstacle() string {
+	if x != nil {
+		return x.Obstacle
+	}
+	return ""
 }
 
 type Ending struct {
@@ -734,8 +752,10 @@ func (x *DecideRequest) GetDecision() []byte {
 }
 
 type DecideResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Standing      *Standing              `protobuf:"bytes,1,opt,name=standing,proto3" json:"standing,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Standing *Standing              `protobuf:"bytes,1,opt,name=standing,proto3" json:"standing,omitempty"`
+	// The server had this very decision already, perhaps from the other server.
+	Had           bool `protobuf:"varint,2,opt,name=had,proto3" json:"had,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -775,6 +795,13 @@ func (x *DecideResponse) GetStanding() *Standing {
 		return x.Standing
 	}
 	return nil
+}
+
+func (x *DecideResponse) GetHad() bool {
+	if x != nil {
+		return x.Had
+	}
+	return false
 }
 
 type CancelRequest struct {
@@ -1004,6 +1031,95 @@ func (x *SyncResponse) GetEnding() *Ending {
 	return nil
 }
 
+// Each server adds 32 random bytes to the name of the run.
+type StartRunRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Nonce         []byte                 `protobuf:"bytes,1,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StartRunRequest) Reset() {
+	*x = StartRunRequest{}
+	mi := &file_quorate_v1_async_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StartRunRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StartRunRequest) ProtoMessage() {}
+
+func (x *StartRunRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_quorate_v1_async_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StartRunRequest.ProtoReflect.Descriptor instead.
+func (*StartRunRequest) Descriptor() ([]byte, []int) {
+	return file_quorate_v1_async_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *StartRunRequest) GetNonce() []byte {
+	if x != nil {
+		return x.Nonce
+	}
+	return nil
+}
+
+type StartRunResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Nonce         []byte                 `protobuf:"bytes,1,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StartRunResponse) Reset() {
+	*x = StartRunResponse{}
+	mi := &file_quorate_v1_async_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StartRunResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StartRunResponse) ProtoMessage() {}
+
+func (x *StartRunResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_quorate_v1_async_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StartRunResponse.ProtoReflect.Descriptor instead.
+func (*StartRunResponse) Descriptor() ([]byte, []int) {
+	return file_quorate_v1_async_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *StartRunResponse) GetNonce() []byte {
+	if x != nil {
+		return x.Nonce
+	}
+	return nil
+}
+
 // Closed is what a server stores of a request that has ended.
 type Closed struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1017,7 +1133,7 @@ type Closed struct {
 
 func (x *Closed) Reset() {
 	*x = Closed{}
-	mi := &file_quorate_v1_async_proto_msgTypes[16]
+	mi := &file_quorate_v1_async_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1029,7 +1145,7 @@ func (x *Closed) String() string {
 func (*Closed) ProtoMessage() {}
 
 func (x *Closed) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_async_proto_msgTypes[16]
+	mi := &file_quorate_v1_async_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1042,7 +1158,7 @@ func (x *Closed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Closed.ProtoReflect.Descriptor instead.
 func (*Closed) Descriptor() ([]byte, []int) {
-	return file_quorate_v1_async_proto_rawDescGZIP(), []int{16}
+	return file_quorate_v1_async_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Closed) GetFormatVersion() uint32 {
@@ -1078,7 +1194,7 @@ type FileRequest_Start struct {
 
 func (x *FileRequest_Start) Reset() {
 	*x = FileRequest_Start{}
-	mi := &file_quorate_v1_async_proto_msgTypes[17]
+	mi := &file_quorate_v1_async_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1090,7 +1206,7 @@ func (x *FileRequest_Start) String() string {
 func (*FileRequest_Start) ProtoMessage() {}
 
 func (x *FileRequest_Start) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_async_proto_msgTypes[17]
+	mi := &file_quorate_v1_async_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1130,7 +1246,7 @@ type Standing_Note struct {
 
 func (x *Standing_Note) Reset() {
 	*x = Standing_Note{}
-	mi := &file_quorate_v1_async_proto_msgTypes[18]
+	mi := &file_quorate_v1_async_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1142,7 +1258,7 @@ func (x *Standing_Note) String() string {
 func (*Standing_Note) ProtoMessage() {}
 
 func (x *Standing_Note) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_async_proto_msgTypes[18]
+	mi := &file_quorate_v1_async_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1183,7 +1299,7 @@ type SyncRequest_Entry struct {
 
 func (x *SyncRequest_Entry) Reset() {
 	*x = SyncRequest_Entry{}
-	mi := &file_quorate_v1_async_proto_msgTypes[19]
+	mi := &file_quorate_v1_async_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1195,7 +1311,7 @@ func (x *SyncRequest_Entry) String() string {
 func (*SyncRequest_Entry) ProtoMessage() {}
 
 func (x *SyncRequest_Entry) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_async_proto_msgTypes[19]
+	mi := &file_quorate_v1_async_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1257,7 +1373,7 @@ const file_quorate_v1_async_proto_rawDesc = "" +
 	"\arequest\x18\x01 \x01(\fR\arequest\x12\x16\n" +
 	"\x06offers\x18\x02 \x03(\fR\x06offers\x12\x1f\n" +
 	"\vhas_message\x18\x03 \x01(\bR\n" +
-	"hasMessage\"\xc0\x02\n" +
+	"hasMessage\"\x83\x03\n" +
 	"\bStanding\x12\x1a\n" +
 	"\bapproved\x18\x01 \x03(\rR\bapproved\x121\n" +
 	"\x06denied\x18\x02 \x03(\v2\x19.quorate.v1.Standing.NoteR\x06denied\x126\n" +
@@ -1265,7 +1381,9 @@ const file_quorate_v1_async_proto_rawDesc = "" +
 	"\x10failed_set_count\x18\x04 \x01(\rR\x0efailedSetCount\x12\x1f\n" +
 	"\vfailed_sets\x18\x05 \x03(\fR\n" +
 	"failedSets\x12*\n" +
-	"\x06ending\x18\x06 \x01(\v2\x12.quorate.v1.EndingR\x06ending\x1a6\n" +
+	"\x06ending\x18\x06 \x01(\v2\x12.quorate.v1.EndingR\x06ending\x12%\n" +
+	"\x0eneeds_approval\x18\a \x01(\bR\rneedsApproval\x12\x1a\n" +
+	"\bobstacle\x18\b \x01(\tR\bobstacle\x1a6\n" +
 	"\x04Note\x12\x16\n" +
 	"\x06signer\x18\x01 \x01(\rR\x06signer\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\fR\x06reason\"\x9b\x02\n" +
@@ -1285,9 +1403,10 @@ const file_quorate_v1_async_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\fR\x02id\";\n" +
 	"\rDecideRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x1a\n" +
-	"\bdecision\x18\x02 \x01(\fR\bdecision\"B\n" +
+	"\bdecision\x18\x02 \x01(\fR\bdecision\"T\n" +
 	"\x0eDecideResponse\x120\n" +
-	"\bstanding\x18\x01 \x01(\v2\x14.quorate.v1.StandingR\bstanding\"\x1f\n" +
+	"\bstanding\x18\x01 \x01(\v2\x14.quorate.v1.StandingR\bstanding\x12\x10\n" +
+	"\x03had\x18\x02 \x01(\bR\x03had\"\x1f\n" +
 	"\rCancelRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\"B\n" +
 	"\x0eCancelResponse\x120\n" +
@@ -1304,11 +1423,15 @@ const file_quorate_v1_async_proto_rawDesc = "" +
 	"\aunknown\x18\x01 \x01(\bR\aunknown\x12\x14\n" +
 	"\x05offer\x18\x02 \x01(\fR\x05offer\x12\x16\n" +
 	"\x06images\x18\x03 \x03(\fR\x06images\x12*\n" +
-	"\x06ending\x18\x04 \x01(\v2\x12.quorate.v1.EndingR\x06ending\"{\n" +
+	"\x06ending\x18\x04 \x01(\v2\x12.quorate.v1.EndingR\x06ending\"'\n" +
+	"\x0fStartRunRequest\x12\x14\n" +
+	"\x05nonce\x18\x01 \x01(\fR\x05nonce\"(\n" +
+	"\x10StartRunResponse\x12\x14\n" +
+	"\x05nonce\x18\x01 \x01(\fR\x05nonce\"{\n" +
 	"\x06Closed\x12%\n" +
 	"\x0eformat_version\x18\x01 \x01(\rR\rformatVersion\x12\x18\n" +
 	"\arequest\x18\x02 \x01(\fR\arequest\x120\n" +
-	"\bstanding\x18\x03 \x01(\v2\x14.quorate.v1.StandingR\bstanding2\xaa\x03\n" +
+	"\bstanding\x18\x03 \x01(\v2\x14.quorate.v1.StandingR\bstanding2\xf1\x03\n" +
 	"\x05Async\x12;\n" +
 	"\x04File\x12\x17.quorate.v1.FileRequest\x1a\x18.quorate.v1.FileResponse(\x01\x129\n" +
 	"\x04List\x12\x17.quorate.v1.ListRequest\x1a\x18.quorate.v1.ListResponse\x126\n" +
@@ -1316,7 +1439,8 @@ const file_quorate_v1_async_proto_rawDesc = "" +
 	"\x04Read\x12\x17.quorate.v1.ReadRequest\x1a\x11.quorate.v1.Chunk0\x01\x12?\n" +
 	"\x06Decide\x12\x19.quorate.v1.DecideRequest\x1a\x1a.quorate.v1.DecideResponse\x12?\n" +
 	"\x06Cancel\x12\x19.quorate.v1.CancelRequest\x1a\x1a.quorate.v1.CancelResponse\x129\n" +
-	"\x04Sync\x12\x17.quorate.v1.SyncRequest\x1a\x18.quorate.v1.SyncResponseB1Z/github.com/quorate/quorate/internal/rpc/asyncpbb\x06proto3"
+	"\x04Sync\x12\x17.quorate.v1.SyncRequest\x1a\x18.quorate.v1.SyncResponse\x12E\n" +
+	"\bStartRun\x12\x1b.quorate.v1.StartRunRequest\x1a\x1c.quorate.v1.StartRunResponseB1Z/github.com/quorate/quorate/internal/rpc/asyncpbb\x06proto3"
 
 var (
 	file_quorate_v1_async_proto_rawDescOnce sync.Once
@@ -1331,7 +1455,7 @@ func file_quorate_v1_async_proto_rawDescGZIP() []byte {
 }
 
 var file_quorate_v1_async_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_quorate_v1_async_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
+var file_quorate_v1_async_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_quorate_v1_async_proto_goTypes = []any{
 	(Ending_Outcome)(0),       // 0: quorate.v1.Ending.Outcome
 	(*FileRequest)(nil),       // 1: quorate.v1.FileRequest
@@ -1350,24 +1474,26 @@ var file_quorate_v1_async_proto_goTypes = []any{
 	(*CancelResponse)(nil),    // 14: quorate.v1.CancelResponse
 	(*SyncRequest)(nil),       // 15: quorate.v1.SyncRequest
 	(*SyncResponse)(nil),      // 16: quorate.v1.SyncResponse
-	(*Closed)(nil),            // 17: quorate.v1.Closed
-	(*FileRequest_Start)(nil), // 18: quorate.v1.FileRequest.Start
-	(*Standing_Note)(nil),     // 19: quorate.v1.Standing.Note
-	(*SyncRequest_Entry)(nil), // 20: quorate.v1.SyncRequest.Entry
-	(*commonpb.Chunk)(nil),    // 21: quorate.v1.Chunk
+	(*StartRunRequest)(nil),   // 17: quorate.v1.StartRunRequest
+	(*StartRunResponse)(nil),  // 18: quorate.v1.StartRunResponse
+	(*Closed)(nil),            // 19: quorate.v1.Closed
+	(*FileRequest_Start)(nil), // 20: quorate.v1.FileRequest.Start
+	(*Standing_Note)(nil),     // 21: quorate.v1.Standing.Note
+	(*SyncRequest_Entry)(nil), // 22: quorate.v1.SyncRequest.Entry
+	(*commonpb.Chunk)(nil),    // 23: quorate.v1.Chunk
 }
 var file_quorate_v1_async_proto_depIdxs = []int32{
-	18, // 0: quorate.v1.FileRequest.start:type_name -> quorate.v1.FileRequest.Start
-	21, // 1: quorate.v1.FileRequest.chunk:type_name -> quorate.v1.Chunk
+	20, // 0: quorate.v1.FileRequest.start:type_name -> quorate.v1.FileRequest.Start
+	23, // 1: quorate.v1.FileRequest.chunk:type_name -> quorate.v1.Chunk
 	7,  // 2: quorate.v1.GetResponse.papers:type_name -> quorate.v1.Papers
 	8,  // 3: quorate.v1.GetResponse.standing:type_name -> quorate.v1.Standing
-	19, // 4: quorate.v1.Standing.denied:type_name -> quorate.v1.Standing.Note
-	19, // 5: quorate.v1.Standing.set_aside:type_name -> quorate.v1.Standing.Note
+	21, // 4: quorate.v1.Standing.denied:type_name -> quorate.v1.Standing.Note
+	21, // 5: quorate.v1.Standing.set_aside:type_name -> quorate.v1.Standing.Note
 	9,  // 6: quorate.v1.Standing.ending:type_name -> quorate.v1.Ending
 	0,  // 7: quorate.v1.Ending.outcome:type_name -> quorate.v1.Ending.Outcome
 	8,  // 8: quorate.v1.DecideResponse.standing:type_name -> quorate.v1.Standing
 	8,  // 9: quorate.v1.CancelResponse.standing:type_name -> quorate.v1.Standing
-	20, // 10: quorate.v1.SyncRequest.entries:type_name -> quorate.v1.SyncRequest.Entry
+	22, // 10: quorate.v1.SyncRequest.entries:type_name -> quorate.v1.SyncRequest.Entry
 	9,  // 11: quorate.v1.SyncRequest.ending:type_name -> quorate.v1.Ending
 	9,  // 12: quorate.v1.SyncResponse.ending:type_name -> quorate.v1.Ending
 	8,  // 13: quorate.v1.Closed.standing:type_name -> quorate.v1.Standing
@@ -1378,15 +1504,17 @@ var file_quorate_v1_async_proto_depIdxs = []int32{
 	11, // 18: quorate.v1.Async.Decide:input_type -> quorate.v1.DecideRequest
 	13, // 19: quorate.v1.Async.Cancel:input_type -> quorate.v1.CancelRequest
 	15, // 20: quorate.v1.Async.Sync:input_type -> quorate.v1.SyncRequest
-	2,  // 21: quorate.v1.Async.File:output_type -> quorate.v1.FileResponse
-	4,  // 22: quorate.v1.Async.List:output_type -> quorate.v1.ListResponse
-	6,  // 23: quorate.v1.Async.Get:output_type -> quorate.v1.GetResponse
-	21, // 24: quorate.v1.Async.Read:output_type -> quorate.v1.Chunk
-	12, // 25: quorate.v1.Async.Decide:output_type -> quorate.v1.DecideResponse
-	14, // 26: quorate.v1.Async.Cancel:output_type -> quorate.v1.CancelResponse
-	16, // 27: quorate.v1.Async.Sync:output_type -> quorate.v1.SyncResponse
-	21, // [21:28] is the sub-list for method output_type
-	14, // [14:21] is the sub-list for method input_type
+	17, // 21: quorate.v1.Async.StartRun:input_type -> quorate.v1.StartRunRequest
+	2,  // 22: quorate.v1.Async.File:output_type -> quorate.v1.FileResponse
+	4,  // 23: quorate.v1.Async.List:output_type -> quorate.v1.ListResponse
+	6,  // 24: quorate.v1.Async.Get:output_type -> quorate.v1.GetResponse
+	23, // 25: quorate.v1.Async.Read:output_type -> quorate.v1.Chunk
+	12, // 26: quorate.v1.Async.Decide:output_type -> quorate.v1.DecideResponse
+	14, // 27: quorate.v1.Async.Cancel:output_type -> quorate.v1.CancelResponse
+	16, // 28: quorate.v1.Async.Sync:output_type -> quorate.v1.SyncResponse
+	18, // 29: quorate.v1.Async.StartRun:output_type -> quorate.v1.StartRunResponse
+	22, // [22:30] is the sub-list for method output_type
+	14, // [14:22] is the sub-list for method input_type
 	14, // [14:14] is the sub-list for extension type_name
 	14, // [14:14] is the sub-list for extension extendee
 	0,  // [0:14] is the sub-list for field type_name
@@ -1407,7 +1535,7 @@ func file_quorate_v1_async_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_quorate_v1_async_proto_rawDesc), len(file_quorate_v1_async_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   20,
+			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -20,13 +20,14 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Async_File_FullMethodName   = "/quorate.v1.Async/File"
-	Async_List_FullMethodName   = "/quorate.v1.Async/List"
-	Async_Get_FullMethodName    = "/quorate.v1.Async/Get"
-	Async_Read_FullMethodName   = "/quorate.v1.Async/Read"
-	Async_Decide_FullMethodName = "/quorate.v1.Async/Decide"
-	Async_Cancel_FullMethodName = "/quorate.v1.Async/Cancel"
-	Async_Sync_FullMethodName   = "/quorate.v1.Async/Sync"
+	Async_File_FullMethodName     = "/quorate.v1.Async/File"
+	Async_List_FullMethodName     = "/quorate.v1.Async/List"
+	Async_Get_FullMethodName      = "/quorate.v1.Async/Get"
+	Async_Read_FullMethodName     = "/quorate.v1.Async/Read"
+	Async_Decide_FullMethodName   = "/quorate.v1.Async/Decide"
+	Async_Cancel_FullMethodName   = "/quorate.v1.Async/Cancel"
+	Async_Sync_FullMethodName     = "/quorate.v1.Async/Sync"
+	Async_StartRun_FullMethodName = "/quorate.v1.Async/StartRun"
 )
 
 // AsyncClient is the client API for Async service.
@@ -53,6 +54,9 @@ type AsyncClient interface {
 	Cancel(ctx context.Context, in *CancelRequest, opts ...grpc.CallOption) (*CancelResponse, error)
 	// Sync is how one server tells the other what it has for a request.
 	Sync(ctx context.Context, in *SyncRequest, opts ...grpc.CallOption) (*SyncResponse, error)
+	// StartRun is how server-1 asks server-2 to join a new MPC run, in place of
+	// any earlier one.
+	StartRun(ctx context.Context, in *StartRunRequest, opts ...grpc.CallOption) (*StartRunResponse, error)
 }
 
 type asyncClient struct {
@@ -145,6 +149,16 @@ func (c *asyncClient) Sync(ctx context.Context, in *SyncRequest, opts ...grpc.Ca
 	return out, nil
 }
 
+func (c *asyncClient) StartRun(ctx context.Context, in *StartRunRequest, opts ...grpc.CallOption) (*StartRunResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(StartRunResponse)
+	err := c.cc.Invoke(ctx, Async_StartRun_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // AsyncServer is the server API for Async service.
 // All implementations must embed UnimplementedAsyncServer
 // for forward compatibility.
@@ -169,6 +183,9 @@ type AsyncServer interface {
 	Cancel(context.Context, *CancelRequest) (*CancelResponse, error)
 	// Sync is how one server tells the other what it has for a request.
 	Sync(context.Context, *SyncRequest) (*SyncResponse, error)
+	// StartRun is how server-1 asks server-2 to join a new MPC run, in place of
+	// any earlier one.
+	StartRun(context.Context, *StartRunRequest) (*StartRunResponse, error)
 	mustEmbedUnimplementedAsyncServer()
 }
 
@@ -199,6 +216,9 @@ func (UnimplementedAsyncServer) Cancel(context.Context, *CancelRequest) (*Cancel
 }
 func (UnimplementedAsyncServer) Sync(context.Context, *SyncRequest) (*SyncResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Sync not implemented")
+}
+func (UnimplementedAsyncServer) StartRun(context.Context, *StartRunRequest) (*StartRunResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method StartRun not implemented")
 }
 func (UnimplementedAsyncServer) mustEmbedUnimplementedAsyncServer() {}
 func (UnimplementedAsyncServer) testEmbeddedByValue()               {}
@@ -329,6 +349,24 @@ func _Async_Sync_Handler(srv interface{}, ctx context.Context, dec func(interfac
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Async_StartRun_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(StartRunRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AsyncServer).StartRun(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Async_StartRun_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AsyncServer).StartRun(ctx, req.(*StartRunRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Async_ServiceDesc is the grpc.ServiceDesc for Async service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -355,6 +393,10 @@ var Async_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Sync",
 			Handler:    _Async_Sync_Handler,
+		},
+		{
+			MethodName: "StartRun",
+			Handler:    _Async_StartRun_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

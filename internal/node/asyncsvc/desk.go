@@ -1,0 +1,183 @@
+package asyncsvc
+
+import (
+	"context"
+	"encoding/hex"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/quorate/quorate/internal/approval"
+	"github.com/quorate/quorate/internal/digest"
+	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/mldsa"
+	"github.com/quorate/quorate/internal/node/audit"
+	"github.com/quorate/quorate/internal/node/party"
+	"github.com/quorate/quorate/internal/request"
+	"github.com/quorate/quorate/internal/review"
+)
+
+// ErrNoMessage reports papers that come without their message.
+var ErrNoMessage = fmt.Errorf("the message does not come with this request, as those over %d MiB do not; "+
+	"give your own copy to `quorate approve --message`", approval.MaxMessage>>20)
+
+// A Desk is where a signer reviews requests and decides. It keeps nothing but
+// the signer's audit log, and needs a network only for Pending and its Client.
+//
+// Where a method takes a copy of the message, nil stands for the one in the papers.
+type Desk struct {
+	env    *party.Env
+	client *Client
+}
+
+// NewDesk returns the desk of a signer in an async group.
+func NewDesk(env *party.Env) (*Desk, error) {
+	if err := CheckProfile(env.Manifest); err != nil {
+		return nil, err
+	}
+	if env.Party.Role != group.RoleSigner {
+		return nil, fault.Input(fmt.Errorf("this is the home of %s; only a signer approves or denies", env.Party))
+	}
+	return &Desk{env, NewClient(env.Manifest, env.Dial)}, nil
+}
+
+// Client reaches the servers as this signer.
+func (d *Desk) Client() *Client { return d.client }
+
+// Pending lists the open requests. It reads no messages, and leaves out any
+// request whose signatures do not hold.
+func (d *Desk) Pending(ctx context.Context) ([]*review.Sheet, error) {
+	return eachOpen(ctx, d.client, func(ctx context.Context, id digest.Digest) (*review.Sheet, error) {
+		papers, state, err := d.client.Papers(ctx, id, false)
+		if err != nil {
+			return nil, err
+		}
+		sheet := d.sheet(papers.Request)
+		sheet.Progress = state.Progress
+		return sheet, nil
+	})
+}
+
+// sheet describes a verified request.
+func (d *Desk) sheet(r *request.Request) *review.Sheet {
+	s := &review.Sheet{
+		ID: r.Hash().String(), Client: "unknown", ClientKey: r.Client.Fingerprint().String(),
+		Reason: review.Text(r.Reason), Name: review.Text(r.Name), Context: review.Text(r.Context), Deadline: r.Deadline,
+		Mode: d.env.Manifest.Params().Name, Size: r.Size, SHA256: hex.EncodeToString(r.SHA256[:]),
+	}
+	switch {
+	case r.External:
+		s.Mode, s.SHA256 = s.Mode+" of an external μ", ""
+	case r.PreHash != mldsa.Pure:
+		s.Mode = fmt.Sprintf("Hash%s with %s", s.Mode, r.PreHash)
+	}
+	client, err := d.env.Policy.Client(r.Client.Fingerprint())
+	if client != nil {
+		s.Client = review.Text(client.Name)
+	}
+	if err == nil {
+		err = client.Allows(r)
+	}
+	if err != nil {
+		s.Obstacle = review.Text(err.Error())
+	}
+	return s
+}
+
+// Review verifies the papers, and describes the message from the same reading
+// in which it computes μ and compares it with the request's.
+func (d *Desk) Review(papers *approval.Papers, own *request.Message) (*review.Sheet, error) {
+	if _, err := papers.Verify(d.env.Manifest); err != nil {
+		return nil, err
+	}
+	r := papers.Request
+	s := d.sheet(r)
+	message, err := messageOf(papers, own)
+	switch {
+	case err != nil:
+		s.Content = &review.Content{Kind: review.KindUnseen}
+		if s.Obstacle == "" {
+			s.Obstacle = review.Text(err.Error())
+		}
+	case r.External:
+		s.Content = &review.Content{
+			Kind:     review.KindUnseen,
+			Fields:   []review.Field{{Name: "μ", Value: review.Text(hex.EncodeToString(r.Mu[:]))}},
+			Warnings: []string{"The client sent only μ. It could stand for any message, under any context."},
+		}
+	default:
+		var capture review.Capture
+		if err := r.CheckMessage(d.env.Manifest, io.TeeReader(message, &capture)); err != nil {
+			return nil, err
+		}
+		s.Content = new(capture.Content())
+	}
+	return s, nil
+}
+
+func messageOf(papers *approval.Papers, own *request.Message) (io.Reader, error) {
+	switch {
+	case own != nil:
+		return own.Open(), nil
+	case papers.Message == nil && !papers.Request.External:
+		return nil, fault.Refused(ErrNoMessage)
+	}
+	return request.Bytes(papers.Message).Open(), nil
+}
+
+// Approve applies the signer's policy, computes μ from the message, records the
+// decision, and only then seals the share.
+func (d *Desk) Approve(ctx context.Context, papers *approval.Papers, own *request.Message) (*approval.Envelope, error) {
+	call, err := papers.Verify(d.env.Manifest)
+	if err != nil {
+		return nil, err
+	}
+	message, err := messageOf(papers, own)
+	if err != nil {
+		return nil, err
+	}
+	admission, err := d.env.Admit(ctx, papers.Request, message)
+	if err != nil {
+		return nil, err
+	}
+	decision, err := call.Approve(d.secrets())
+	admission.Finish(err)
+	if err != nil {
+		return nil, err
+	}
+	return &approval.Envelope{Request: papers.Request.Hash(), Decision: decision}, nil
+}
+
+// Deny records and signs a denial.
+func (d *Desk) Deny(ctx context.Context, papers *approval.Papers, reason string) (*approval.Envelope, error) {
+	call, err := papers.Verify(d.env.Manifest)
+	if err != nil {
+		return nil, err
+	}
+	decision, err := call.Deny(d.secrets(), reason)
+	if err != nil {
+		return nil, err
+	}
+	entry := auditEntry(d.env, papers.Request)
+	if err := d.env.Audit.Append(ctx, entry.With(audit.Refused, fmt.Sprintf("denied by the operator: %q", reason))); err != nil {
+		return nil, err
+	}
+	return &approval.Envelope{Request: papers.Request.Hash(), Decision: decision}, nil
+}
+
+func (d *Desk) secrets() *group.Secrets {
+	return &group.Secrets{Party: d.env.Party, Identity: d.env.Identity, Share: d.env.Share}
+}
+
+// CheckUndecided returns an error if the servers have this signer's answer.
+func (d *Desk) CheckUndecided(p *review.Progress) error {
+	self := d.env.Party.Index
+	switch {
+	case slices.Contains(p.Approved, self):
+		return refusef("%w: %s has approved this request", approval.ErrRepeated, d.env.Party)
+	case slices.ContainsFunc(p.Denied, func(n review.Note) bool { return n.Signer == self }):
+		return refusef("%w: %s has denied this request", approval.ErrRepeated, d.env.Party)
+	}
+	return nil
+}

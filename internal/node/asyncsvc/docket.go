@@ -1,0 +1,226 @@
+package asyncsvc
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/quorate/quorate/internal/approval"
+	"github.com/quorate/quorate/internal/digest"
+	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/request"
+	"github.com/quorate/quorate/internal/rpc/asyncpb"
+	"github.com/quorate/quorate/internal/transport"
+)
+
+// maxReportedSets is how many of the failed sets a standing lists.
+const maxReportedSets = 16
+
+// A docket is one request on one server. It is filed, then paired when the other
+// server's offer arrives, and at last ended. Whatever changes it is on the shelf
+// first, but for the ending, which the server's tend puts there.
+//
+// Methods that do not take mu themselves need it held.
+type docket struct {
+	id         digest.Digest
+	request    *request.Request
+	manifest   *group.Manifest
+	subject    *approval.Subject
+	self       int // 0 on server 1
+	hasMessage bool
+	shelf      shelf
+	// wake asks for a sync with the other server.
+	wake chan struct{}
+	// ended is closed with the ending, and erased once that is on the shelf and
+	// the rest is gone from it.
+	ended, erased chan struct{}
+
+	mu      sync.Mutex
+	news    beacon
+	key     *approval.Key
+	offers  [2][]byte
+	call    *approval.Call // nil until paired
+	box     *approval.Box  // likewise
+	held    map[digest.Digest]bool
+	denials map[int]string
+	// unsynced are the decisions that the other server is not known to have.
+	unsynced []*approval.Decision
+	// abort stops the MPC run while it holds this request's key.
+	abort func()
+	// wiped is set at the ending, and when the server stops.
+	wiped bool
+	// final is the standing at the ending.
+	final *asyncpb.Standing
+}
+
+// pair takes the other server's offer. The first one stands.
+func (d *docket) pair(offer []byte) error {
+	if d.call != nil {
+		if !bytes.Equal(offer, d.offers[1-d.self]) {
+			return errOfferChanged
+		}
+		return nil
+	}
+	offers := d.offers
+	offers[1-d.self] = offer
+	call, err := approval.NewCall(d.subject, offers)
+	if err != nil {
+		return fault.Refused(err)
+	}
+	if err := d.shelf.putPeerOffer(d.id, offer); err != nil {
+		return err
+	}
+	d.offers, d.call, d.box = offers, call, approval.NewBox(call, d.key)
+	d.news.signal()
+	return nil
+}
+
+var errOfferChanged = fault.Refused(errors.New("a server has replaced its one-time key, so the approvals so far cannot be used"))
+
+// verify returns a decision that is genuine, for this request, and in time.
+func (d *docket) verify(encoded []byte) (*approval.Decision, error) {
+	if d.final != nil {
+		return nil, endingError(d.final)
+	}
+	if d.wiped {
+		return nil, transport.Unavailable("it is stopping")
+	}
+	if d.call == nil {
+		return nil, errUnpaired
+	}
+	decision, err := d.call.Verify(encoded)
+	if err != nil {
+		return nil, refusef("the decision is refused: %w", err)
+	}
+	return decision, nil
+}
+
+// answered reports whether a signer has a denial here, or an approval that is
+// not set aside.
+func (d *docket) answered(signer int) bool {
+	_, denied := d.denials[signer]
+	return denied || slices.Contains(d.box.Approved(), signer)
+}
+
+// room returns an error if the docket holds all that it may from the signer.
+func (d *docket) room(decision *approval.Decision) error {
+	if decision.Approves {
+		return d.box.Room(decision)
+	}
+	if _, denied := d.denials[decision.Signer]; denied {
+		return approval.ErrRepeated
+	}
+	return nil
+}
+
+// take stores and applies a verified decision that there is room for.
+func (d *docket) take(decision *approval.Decision) error {
+	if err := d.shelf.putDecision(d.id, decision); err != nil {
+		return err
+	}
+	if decision.Approves {
+		if err := d.box.Add(decision); err != nil {
+			return err
+		}
+	} else {
+		d.denials[decision.Signer] = decision.Reason
+	}
+	d.held[decision.Hash] = true
+	d.unsynced = append(d.unsynced, decision)
+	d.news.signal()
+	return nil
+}
+
+// synced records that the other server has a decision, with this image of it.
+func (d *docket) synced(hash digest.Digest, image []byte) {
+	d.box.Settle(hash, image)
+	d.unsynced = slices.DeleteFunc(d.unsynced, func(u *approval.Decision) bool { return u.Hash == hash })
+	d.news.signal()
+}
+
+// endIfHopeless ends a request that no further approval could complete.
+func (d *docket) endIfHopeless() {
+	switch m := d.manifest; {
+	case d.final != nil:
+	case m.Signers()-len(d.deniers()) < m.Threshold:
+		d.end(&asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_DENIED})
+	case d.box.Exhausted():
+		d.end(failure(approval.ErrExhausted))
+	}
+}
+
+// deniers leaves out a signer that told the two servers different things.
+func (d *docket) deniers() []int {
+	approved := d.box.Approved()
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(d.denials)), func(i int) bool { return slices.Contains(approved, i) })
+}
+
+// end closes the docket, unless it is closed, and wipes its secrets from memory.
+func (d *docket) end(ending *asyncpb.Ending) {
+	if d.final != nil {
+		return
+	}
+	d.final = d.standing()
+	d.final.Ending, d.final.NeedsApproval = ending, false
+	if d.abort != nil && ending.GetOutcome() != asyncpb.Ending_OUTCOME_SIGNED {
+		d.abort()
+	}
+	d.wipe()
+	d.news.signal()
+	close(d.ended)
+}
+
+// finish is end for a caller that does not hold mu.
+func (d *docket) finish(ending *asyncpb.Ending) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.end(ending)
+}
+
+func (d *docket) wipe() {
+	d.key.Wipe()
+	if d.box != nil {
+		d.box.Wipe()
+	}
+	d.unsynced, d.wiped = nil, true
+}
+
+// standing returns a message that the caller must not change.
+func (d *docket) standing() *asyncpb.Standing {
+	if d.final != nil {
+		return d.final
+	}
+	if d.box == nil {
+		return &asyncpb.Standing{NeedsApproval: true}
+	}
+	failed := d.box.Failed()
+	_, ready := d.box.NextSet()
+	s := &asyncpb.Standing{
+		Approved:       convert[uint32](d.box.Approved()),
+		FailedSetCount: uint32(len(failed)),
+		NeedsApproval:  !ready && len(d.unsynced) == 0,
+	}
+	for _, set := range failed[max(0, len(failed)-maxReportedSets):] {
+		s.FailedSets = append(s.FailedSets, convert[byte](set))
+	}
+	for _, signer := range d.deniers() {
+		s.Denied = append(s.Denied, &asyncpb.Standing_Note{Signer: uint32(signer), Reason: []byte(d.denials[signer])})
+	}
+	faults := d.box.SetAside()
+	for _, signer := range slices.Sorted(maps.Keys(faults)) {
+		s.SetAside = append(s.SetAside, &asyncpb.Standing_Note{Signer: uint32(signer), Reason: fmt.Append(nil, faults[signer])})
+	}
+	return s
+}
+
+// heldBytes is the request's part of MaxHeld.
+func (d *docket) heldBytes() int64 {
+	if d.hasMessage {
+		return d.request.Size
+	}
+	return 0
+}
