@@ -167,7 +167,7 @@ func (s *sitting) hold(ctx context.Context, p *ceremony.Proposal) (*ceremony.Cer
 	if err := atomicfile.MkdirAll(s.path(workArea)); err != nil {
 		return nil, fault.Refused(err)
 	}
-	return hold(ctx, p, homes, s.o)
+	return hold(ctx, p, homes, s.o.Progress)
 }
 
 func (s *sitting) proposeReshare(c Change) (*ceremony.Proposal, error) {
@@ -268,7 +268,11 @@ func (s *sitting) enrol(role group.Role, address string, passphrase []byte) (*ce
 	if err != nil {
 		return nil, fault.Refused(atomicfile.Explain(s.path(workArea), err))
 	}
-	h, err := enrol(s.o.fs(path), passphrase)
+	home, err := store.Create(s.o.fs(path), passphrase)
+	if err != nil {
+		return nil, err
+	}
+	h, err := enrol(home)
 	if err != nil {
 		return nil, err
 	}

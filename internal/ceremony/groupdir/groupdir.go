@@ -7,17 +7,14 @@ package groupdir
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"path/filepath"
 	"sync"
 	"time"
 
 	"github.com/quorate/quorate/internal/ceremony"
-	"github.com/quorate/quorate/internal/ceremony/addressbook"
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/group"
 	"github.com/quorate/quorate/internal/link"
+	"github.com/quorate/quorate/internal/mldsa"
 	"github.com/quorate/quorate/internal/node/audit"
 	"github.com/quorate/quorate/internal/store"
 )
@@ -32,8 +29,8 @@ type Options struct {
 	// NewPassphrase returns that of new homes, or nil for none. It is told
 	// whether the present homes have one, and called only if a home is made.
 	NewPassphrase func(protected bool) ([]byte, error)
-	// Progress, if it is set, is called as each step begins.
-	Progress func(ceremony.Step)
+	// Progress, if it is set, is told of each step.
+	Progress func(string)
 
 	// files is set by tests only, to make writes fail.
 	files func(path string) store.FS
@@ -60,7 +57,7 @@ type seated struct {
 }
 
 // hold runs the ceremony of p. homes is in the order of the seats.
-func hold(ctx context.Context, p *ceremony.Proposal, homes []seated, o *Options) (*ceremony.Certificate, error) {
+func hold(ctx context.Context, p *ceremony.Proposal, homes []seated, progress func(string)) (*ceremony.Certificate, error) {
 	entry := audit.Entry{
 		Event: audit.Allowed, Operation: p.Operation.String(), Request: p.Hash().String(), Epoch: p.Epoch,
 		Detail: "with every party in one process",
@@ -80,7 +77,9 @@ func hold(ctx context.Context, p *ceremony.Proposal, homes []seated, o *Options)
 			// Nobody can go missing here, and a large group is slow on one machine.
 			participants[i] = ceremony.Participant{Ledger: h.ledger, Secrets: h.secrets, Patience: window}
 		}
-		participants[0].Progress = o.Progress
+		if progress != nil {
+			participants[0].Progress = func(step ceremony.Step) { progress(step.String()) }
+		}
 		c, err = ceremony.Together(ctx, link.Meshes(len(homes)), p, participants)
 	}
 	each(len(logs), func(i int) {
@@ -100,12 +99,8 @@ func each(n int, do func(i int)) {
 	wg.Wait()
 }
 
-// enrol makes a home with a fresh identity and no epoch.
-func enrol(files store.FS, passphrase []byte) (seated, error) {
-	home, err := store.Create(files, passphrase)
-	if err != nil {
-		return seated{}, err
-	}
+// enrol gives an empty home a fresh identity.
+func enrol(home *store.Home) (seated, error) {
 	id, err := group.NewIdentity()
 	if err != nil {
 		return seated{}, err
@@ -113,51 +108,27 @@ func enrol(files store.FS, passphrase []byte) (seated, error) {
 	return seated{ceremony.NewLedger(home), &group.Secrets{Identity: id}}, home.SetIdentity(id)
 }
 
-// Generate makes a key with no dealer, and writes every party's home and a
-// client's into the empty directory dir. peers has an address for each party.
-func Generate(ctx context.Context, dir string, roster ceremony.Roster, signers int, peers map[group.Party]string, o Options) (*group.Manifest, error) {
-	if roster.Profile == group.ProfileCoordinator {
-		return nil, fault.Input(errors.New("the coordinator sees the key anyway, so it is its dealer; choose profile mpc or async for a key with no dealer"))
-	}
-	if err := group.CheckSize(roster.Threshold, signers); err != nil {
-		return nil, err
-	}
-	passphrase, err := o.NewPassphrase(true)
-	if err != nil {
-		return nil, err
-	}
-	defer clear(passphrase)
-
-	parties := append(roster.Profile.Parties(signers), group.Client)
-	homes := make([]seated, 0, len(parties))
-	defer func() { wipe(homes) }()
-	roster.Cards = nil
-	for _, party := range parties {
-		h, err := enrol(o.fs(filepath.Join(dir, party.String())), passphrase)
+// Generate has the parties of a plan make a key in a genesis, with no dealer in
+// profiles mpc and async. homes has an unlocked home with no epoch for each.
+func Generate(ctx context.Context, homes map[group.Party]*store.Home, plan group.Plan, params *mldsa.Params, progress func(string)) (*group.Manifest, error) {
+	roster := ceremony.Roster{Params: params, Profile: plan.Profile, Threshold: plan.Threshold, ExternalMu: plan.ExternalMu}
+	var seats []seated
+	defer func() { wipe(seats) }()
+	for _, party := range plan.Profile.Parties(plan.Signers) {
+		h, err := enrol(homes[party])
 		if err != nil {
 			return nil, err
 		}
-		card := &ceremony.Card{Role: party.Role, Identity: h.secrets.Identity.Public(), Address: peers[party]}
-		if party == group.Client {
-			card.Name = party.String()
-		}
-		homes, roster.Cards = append(homes, h), append(roster.Cards, card)
+		seats = append(seats, h)
+		roster.Cards = append(roster.Cards, &ceremony.Card{Role: party.Role, Identity: h.secrets.Identity.Public()})
 	}
 	p, err := ceremony.ProposeGenesis(roster, ceremony.Terms{Epoch: 1, Deadline: time.Now().Add(window)})
 	if err != nil {
 		return nil, err
 	}
-	for i, party := range parties {
-		if err := addressbook.Furnish(homes[i].ledger.Home(), p, party, ""); err != nil {
-			return nil, err
-		}
-	}
-	c, err := hold(ctx, p, homes[:len(p.Seats)], &o)
+	c, err := hold(ctx, p, seats, progress)
 	if err != nil {
 		return nil, err
-	}
-	if err := homes[len(p.Seats)].ledger.Adopt(p, c); err != nil {
-		return nil, fmt.Errorf("the client's home: %w", err)
 	}
 	return c.Manifest, nil
 }

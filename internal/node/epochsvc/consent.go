@@ -56,7 +56,7 @@ func (s *Service) Propose(ctx context.Context, in *epochpb.ProposeRequest) (*epo
 		return nil, s.private(err)
 	}
 	switch {
-	case approved(env, p):
+	case Approved(env, p):
 		entry.Detail = "consent, by the operator"
 	case p.Operation == ceremony.Refresh && rules.AutoRefresh:
 		entry.Detail = "consent, by the policy"
@@ -126,7 +126,8 @@ func CheckConsent(env *party.Env, p *ceremony.Proposal) error {
 	return fault.Refused(state.CheckConsent(p))
 }
 
-func approved(env *party.Env, p *ceremony.Proposal) bool {
+// Approved reports whether the last proposal given to Approve was p.
+func Approved(env *party.Env, p *ceremony.Proposal) bool {
 	signature, err := env.Home.ReadFile(approvedFile)
 	return err == nil && env.Identity.Public().Verify(approvalPurpose, p.Hash(), signature) == nil
 }

@@ -19,6 +19,8 @@ import (
 	"github.com/quorate/quorate/internal/digest"
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/keydir"
+	"github.com/quorate/quorate/internal/keyfile"
 	"github.com/quorate/quorate/internal/mldsa"
 	"github.com/quorate/quorate/internal/node/audit"
 	"github.com/quorate/quorate/internal/node/config"
@@ -122,7 +124,11 @@ func (n *Newcomer) Join(ctx context.Context, wait time.Duration) (*group.Manifes
 	if err != nil {
 		return nil, err
 	}
-	return epoch.Manifest, nil
+	public, err := keyfile.PublicPEM(epoch.Manifest.Key.VerifyingKey)
+	if err != nil {
+		return nil, err
+	}
+	return epoch.Manifest, n.ledger.Home().WriteFile(keydir.PublicFile, public)
 }
 
 // fetchEpoch asks the new epoch's daemons for its certificate.

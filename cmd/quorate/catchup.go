@@ -1,0 +1,74 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/quorate/quorate/internal/ceremony"
+	"github.com/quorate/quorate/internal/node/config"
+	"github.com/quorate/quorate/internal/node/epochsvc"
+	"github.com/quorate/quorate/internal/store"
+)
+
+func init() { register(newCatchUpCommand) }
+
+func newCatchUpCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "catch-up --home HOME [CERTIFICATE...]",
+		Short: "Bring a home that slept through a ceremony to the group's epoch",
+		Long: `Catch-up fetches the certificates that the home has missed, checks them, and
+erases the secrets that they retire. Daemons and clients do this by themselves.
+Run it for a home with no daemon, or one that knows no current address.
+
+With no network, give certificate files in order. Every up-to-date home has them,
+as epochs/NUMBER/certificate, and they hold no secret.`,
+		Example: "  quorate catch-up --home client --from ana.example.org:7400\n  quorate catch-up --home signer-3 certificate",
+	}
+	t, asJSON := homeFlags(cmd), jsonFlag(cmd)
+	from := cmd.Flags().StringArray("from", nil, "also ask the daemon at `HOST:PORT` (repeatable)")
+	cmd.RunE = func(cmd *cobra.Command, files []string) error {
+		for _, address := range *from {
+			if err := config.CheckAddress(address); err != nil {
+				return err
+			}
+		}
+		home, err := t.unlockHome()
+		if err != nil {
+			return err
+		}
+		if err := acceptFiles(home, files); err != nil {
+			return err
+		}
+		if len(files) == 0 || len(*from) > 0 {
+			if _, err := epochsvc.CatchUp(cmd.Context(), home, *from...); err != nil {
+				return err
+			}
+		}
+		epoch, err := home.Current()
+		switch {
+		case err != nil:
+			return err
+		case *asJSON:
+			return printJSON(cmd, describeGroup(epoch.Manifest))
+		case epoch.Holds():
+			printf(cmd, "%s is at epoch %d, as %s.", t.home, epoch.Manifest.Epoch, epoch.Party)
+		default:
+			printf(cmd, "%s has no place in epoch %d, and its old secrets are erased.", t.home, epoch.Manifest.Epoch)
+		}
+		return nil
+	}
+	return cmd
+}
+
+func acceptFiles(home *store.Home, files []string) error {
+	ledger := ceremony.NewLedger(home)
+	for _, path := range files {
+		c, err := ceremony.ReadCertificate(path)
+		if err == nil {
+			_, err = epochsvc.Accept(ledger, c)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
