@@ -85,6 +85,8 @@ func TestXORAndSelection(t *testing.T) {
 			check("XOR", func(d []Block) { XOR(d, d, b) }, func(i int) Block { return a[i].XOR(b[i]) })
 			check("XORConst", func(d []Block) { XORConst(d, b, c) }, func(i int) Block { return b[i].XOR(c) })
 			check("XORIf", func(d []Block) { XORIf(d, b, d, bits) }, func(i int) Block { return b[i].XOR(pick(i, a[i])) })
+			e, eBits := randomBlocks(rng, n), randomBits(rng, n)
+			check("XORIf2", func(d []Block) { XORIf2(d, d, b, e, bits, eBits) }, func(i int) Block { return a[i].XOR(pick(i, b[i])).XOR(e[i].If(eBits.Get(i))) })
 			check("XORConstIf", func(d []Block) { XORConstIf(d, d, c, bits) }, func(i int) Block { return a[i].XOR(pick(i, c)) })
 			check("Select", func(d []Block) { Select(d, b, bits) }, func(i int) Block { return pick(i, b[i]) })
 

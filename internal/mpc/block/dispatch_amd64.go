@@ -81,6 +81,16 @@ func xorIfKernel(dst, a, b []Block, bits Bits) int {
 	return n
 }
 
+func xorIf2Kernel(dst, c, a, b []Block, aBits, bBits Bits) int {
+	n := xorLength(len(dst))
+	if n > 0 && kernels == wide {
+		xorIf2Wide(ptr(&dst[0]), ptr(&c[0]), ptr(&a[0]), ptr(&b[0]), ptr(&aBits[0]), ptr(&bBits[0]), n)
+	} else if n > 0 {
+		xorIf2Narrow(ptr(&dst[0]), ptr(&c[0]), ptr(&a[0]), ptr(&b[0]), ptr(&aBits[0]), ptr(&bBits[0]), n)
+	}
+	return n
+}
+
 func xorConstIfKernel(dst, a []Block, c Block, bits Bits) int {
 	n := xorLength(len(dst))
 	if n > 0 && kernels == wide {

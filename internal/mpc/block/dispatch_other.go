@@ -7,6 +7,7 @@ package block
 func xorKernel(_, _, _ []Block) int                                    { return 0 }
 func xorConstKernel(_, _ []Block, _ Block) int                         { return 0 }
 func xorIfKernel(_, _, _ []Block, _ Bits) int                          { return 0 }
+func xorIf2Kernel(_, _, _, _ []Block, _, _ Bits) int                   { return 0 }
 func xorConstIfKernel(_, _ []Block, _ Block, _ Bits) int               { return 0 }
 func selectKernel(_, _ []Block, _ Bits) int                            { return 0 }
 func sumIfKernel(*Block, []Block, Bits) int                            { return 0 }

@@ -38,6 +38,9 @@ func xorConstIfNarrow(dst *byte, a *byte, b *byte, bits *byte, n int)
 func selectNarrow(dst *byte, b *byte, bits *byte, n int)
 
 //go:noescape
+func xorIf2Narrow(dst *byte, c *byte, a *byte, b *byte, aBits *byte, bBits *byte, n int)
+
+//go:noescape
 func counterModeWide(dst *byte, keys *byte, start *byte, n int)
 
 //go:noescape
@@ -66,6 +69,9 @@ func xorConstIfWide(dst *byte, a *byte, b *byte, bits *byte, n int)
 
 //go:noescape
 func selectWide(dst *byte, b *byte, bits *byte, n int)
+
+//go:noescape
+func xorIf2Wide(dst *byte, c *byte, a *byte, b *byte, aBits *byte, bBits *byte, n int)
 
 //go:noescape
 func sumIfWide(sum *byte, a *byte, bits *byte, n int)

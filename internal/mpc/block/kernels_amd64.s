@@ -1118,6 +1118,137 @@ next:
 	VZEROUPPER
 	RET
 
+// func xorIf2Narrow(dst *byte, c *byte, a *byte, b *byte, aBits *byte, bBits *byte, n int)
+// Requires: AVX, AVX2
+TEXT ·xorIf2Narrow(SB), NOSPLIT, $0-56
+	MOVQ    dst+0(FP), AX
+	MOVQ    c+8(FP), CX
+	MOVQ    a+16(FP), DX
+	MOVQ    b+24(FP), BX
+	MOVQ    aBits+32(FP), SI
+	VMOVDQU bitProbe<>+0(SB), Y1
+	MOVQ    bBits+40(FP), DI
+	VMOVDQU bitProbe<>+0(SB), Y3
+	MOVQ    n+48(FP), R8
+
+next:
+	VPBROADCASTW (SI), Y0
+	ADDQ         $0x00000002, SI
+	VPBROADCASTW (DI), Y2
+	ADDQ         $0x00000002, DI
+	VMOVDQU      (DX), Y4
+	VPAND        Y1, Y0, Y5
+	VPCMPEQQ     Y1, Y5, Y5
+	VPAND        Y4, Y5, Y5
+	VPSRLQ       $0x02, Y0, Y0
+	VMOVDQU      (BX), Y4
+	VPAND        Y3, Y2, Y6
+	VPCMPEQQ     Y3, Y6, Y6
+	VPAND        Y4, Y6, Y6
+	VPSRLQ       $0x02, Y2, Y2
+	VPXOR        Y6, Y5, Y5
+	VPXOR        (CX), Y5, Y5
+	VMOVDQU      Y5, (AX)
+	VMOVDQU      32(DX), Y4
+	VPAND        Y1, Y0, Y5
+	VPCMPEQQ     Y1, Y5, Y5
+	VPAND        Y4, Y5, Y5
+	VPSRLQ       $0x02, Y0, Y0
+	VMOVDQU      32(BX), Y4
+	VPAND        Y3, Y2, Y6
+	VPCMPEQQ     Y3, Y6, Y6
+	VPAND        Y4, Y6, Y6
+	VPSRLQ       $0x02, Y2, Y2
+	VPXOR        Y6, Y5, Y5
+	VPXOR        32(CX), Y5, Y5
+	VMOVDQU      Y5, 32(AX)
+	VMOVDQU      64(DX), Y4
+	VPAND        Y1, Y0, Y5
+	VPCMPEQQ     Y1, Y5, Y5
+	VPAND        Y4, Y5, Y5
+	VPSRLQ       $0x02, Y0, Y0
+	VMOVDQU      64(BX), Y4
+	VPAND        Y3, Y2, Y6
+	VPCMPEQQ     Y3, Y6, Y6
+	VPAND        Y4, Y6, Y6
+	VPSRLQ       $0x02, Y2, Y2
+	VPXOR        Y6, Y5, Y5
+	VPXOR        64(CX), Y5, Y5
+	VMOVDQU      Y5, 64(AX)
+	VMOVDQU      96(DX), Y4
+	VPAND        Y1, Y0, Y5
+	VPCMPEQQ     Y1, Y5, Y5
+	VPAND        Y4, Y5, Y5
+	VPSRLQ       $0x02, Y0, Y0
+	VMOVDQU      96(BX), Y4
+	VPAND        Y3, Y2, Y6
+	VPCMPEQQ     Y3, Y6, Y6
+	VPAND        Y4, Y6, Y6
+	VPSRLQ       $0x02, Y2, Y2
+	VPXOR        Y6, Y5, Y5
+	VPXOR        96(CX), Y5, Y5
+	VMOVDQU      Y5, 96(AX)
+	VMOVDQU      128(DX), Y4
+	VPAND        Y1, Y0, Y5
+	VPCMPEQQ     Y1, Y5, Y5
+	VPAND        Y4, Y5, Y5
+	VPSRLQ       $0x02, Y0, Y0
+	VMOVDQU      128(BX), Y4
+	VPAND        Y3, Y2, Y6
+	VPCMPEQQ     Y3, Y6, Y6
+	VPAND        Y4, Y6, Y6
+	VPSRLQ       $0x02, Y2, Y2
+	VPXOR        Y6, Y5, Y5
+	VPXOR        128(CX), Y5, Y5
+	VMOVDQU      Y5, 128(AX)
+	VMOVDQU      160(DX), Y4
+	VPAND        Y1, Y0, Y5
+	VPCMPEQQ     Y1, Y5, Y5
+	VPAND        Y4, Y5, Y5
+	VPSRLQ       $0x02, Y0, Y0
+	VMOVDQU      160(BX), Y4
+	VPAND        Y3, Y2, Y6
+	VPCMPEQQ     Y3, Y6, Y6
+	VPAND        Y4, Y6, Y6
+	VPSRLQ       $0x02, Y2, Y2
+	VPXOR        Y6, Y5, Y5
+	VPXOR        160(CX), Y5, Y5
+	VMOVDQU      Y5, 160(AX)
+	VMOVDQU      192(DX), Y4
+	VPAND        Y1, Y0, Y5
+	VPCMPEQQ     Y1, Y5, Y5
+	VPAND        Y4, Y5, Y5
+	VPSRLQ       $0x02, Y0, Y0
+	VMOVDQU      192(BX), Y4
+	VPAND        Y3, Y2, Y6
+	VPCMPEQQ     Y3, Y6, Y6
+	VPAND        Y4, Y6, Y6
+	VPSRLQ       $0x02, Y2, Y2
+	VPXOR        Y6, Y5, Y5
+	VPXOR        192(CX), Y5, Y5
+	VMOVDQU      Y5, 192(AX)
+	VMOVDQU      224(DX), Y4
+	VPAND        Y1, Y0, Y5
+	VPCMPEQQ     Y1, Y5, Y5
+	VPAND        Y4, Y5, Y5
+	VPSRLQ       $0x02, Y0, Y0
+	VMOVDQU      224(BX), Y0
+	VPAND        Y3, Y2, Y4
+	VPCMPEQQ     Y3, Y4, Y4
+	VPAND        Y0, Y4, Y4
+	VPSRLQ       $0x02, Y2, Y2
+	VPXOR        Y4, Y5, Y5
+	VPXOR        224(CX), Y5, Y5
+	VMOVDQU      Y5, 224(AX)
+	ADDQ         $0x00000100, AX
+	ADDQ         $0x00000100, CX
+	ADDQ         $0x00000100, DX
+	ADDQ         $0x00000100, BX
+	SUBQ         $0x00000010, R8
+	JNZ          next
+	VZEROUPPER
+	RET
+
 // func counterModeWide(dst *byte, keys *byte, start *byte, n int)
 // Requires: AVX, AVX512F, VAES
 TEXT ·counterModeWide(SB), NOSPLIT, $0-32
@@ -3193,6 +3324,81 @@ next:
 	ADDQ        $0x00000100, AX
 	ADDQ        $0x00000100, CX
 	SUBQ        $0x00000010, DI
+	JNZ         next
+	VZEROUPPER
+	RET
+
+// func xorIf2Wide(dst *byte, c *byte, a *byte, b *byte, aBits *byte, bBits *byte, n int)
+// Requires: AVX, AVX512DQ, AVX512F, BMI2
+TEXT ·xorIf2Wide(SB), NOSPLIT, $0-56
+	MOVQ dst+0(FP), AX
+	MOVQ c+8(FP), CX
+	MOVQ a+16(FP), DX
+	MOVQ b+24(FP), BX
+	MOVQ aBits+32(FP), SI
+	MOVL $0x55555555, R8
+	MOVQ bBits+40(FP), R9
+	MOVL $0x55555555, R11
+	MOVQ n+48(FP), R12
+
+next:
+	MOVWLZX     (SI), DI
+	PDEPL       R8, DI, DI
+	IMUL3L      $0x03, DI, DI
+	ADDQ        $0x00000002, SI
+	MOVWLZX     (R9), R10
+	PDEPL       R11, R10, R10
+	IMUL3L      $0x03, R10, R10
+	ADDQ        $0x00000002, R9
+	VMOVDQU64   (DX), Z0
+	KMOVB       DI, K1
+	SHRL        $0x08, DI
+	VMOVDQA64.Z Z0, K1, Z0
+	VMOVDQU64   (BX), Z1
+	KMOVB       R10, K1
+	SHRL        $0x08, R10
+	VMOVDQA64.Z Z1, K1, Z1
+	VPXORQ      Z1, Z0, Z0
+	VPXORQ      (CX), Z0, Z0
+	VMOVDQU64   Z0, (AX)
+	VMOVDQU64   64(DX), Z0
+	KMOVB       DI, K1
+	SHRL        $0x08, DI
+	VMOVDQA64.Z Z0, K1, Z0
+	VMOVDQU64   64(BX), Z1
+	KMOVB       R10, K1
+	SHRL        $0x08, R10
+	VMOVDQA64.Z Z1, K1, Z1
+	VPXORQ      Z1, Z0, Z0
+	VPXORQ      64(CX), Z0, Z0
+	VMOVDQU64   Z0, 64(AX)
+	VMOVDQU64   128(DX), Z0
+	KMOVB       DI, K1
+	SHRL        $0x08, DI
+	VMOVDQA64.Z Z0, K1, Z0
+	VMOVDQU64   128(BX), Z1
+	KMOVB       R10, K1
+	SHRL        $0x08, R10
+	VMOVDQA64.Z Z1, K1, Z1
+	VPXORQ      Z1, Z0, Z0
+	VPXORQ      128(CX), Z0, Z0
+	VMOVDQU64   Z0, 128(AX)
+	VMOVDQU64   192(DX), Z0
+	KMOVB       DI, K1
+	SHRL        $0x08, DI
+	VMOVDQA64.Z Z0, K1, Z0
+	VMOVDQU64   192(BX), Z1
+	KMOVB       R10, K1
+	SHRL        $0x08, R10
+	VMOVDQA64.Z Z1, K1, Z1
+	VPXORQ      Z1, Z0, Z0
+	VPXORQ      192(CX), Z0, Z0
+	VMOVDQU64   Z0, 192(AX)
+	ADDQ        $0x00000100, AX
+	ADDQ        $0x00000100, CX
+	ADDQ        $0x00000100, DX
+	ADDQ        $0x00000100, BX
+	SUBQ        $0x00000010, R12
 	JNZ         next
 	VZEROUPPER
 	RET

@@ -27,6 +27,15 @@ func XORIf(dst, a, b []Block, bits Bits) {
 	}
 }
 
+// XORIf2 sets dst[i] = c[i] ⊕ aBits[i]·a[i] ⊕ bBits[i]·b[i], as Beaver's method does.
+func XORIf2(dst, c, a, b []Block, aBits, bBits Bits) {
+	n := len(dst)
+	c, a, b, aBits, bBits = c[:n], a[:n], b[:n], aBits[:Words(n)], bBits[:Words(n)]
+	for i := xorIf2Kernel(dst, c, a, b, aBits, bBits); i < n; i++ {
+		dst[i] = c[i].XOR(a[i].If(aBits.Get(i))).XOR(b[i].If(bBits.Get(i)))
+	}
+}
+
 // XORConstIf sets dst[i] = a[i] ⊕ bits[i]·c.
 func XORConstIf(dst, a []Block, c Block, bits Bits) {
 	a, bits = a[:len(dst)], bits[:Words(len(dst))]

@@ -21,6 +21,7 @@ func (w width) xors() {
 	} {
 		k.generate(w)
 	}
+	w.xorIf2()
 }
 
 type xorKernel struct {
@@ -28,8 +29,14 @@ type xorKernel struct {
 	hasA, constB, hasBits bool
 }
 
-// ymm stands for the narrow kernels that can use all of an AVX2 register.
-const ymmBytes = 32
+// xorRegister returns the size and the maker of a register for XOR, which needs
+// no AES and so can use all of an AVX2 register.
+func (w width) xorRegister() (int, func() VecVirtual) {
+	if w == narrow {
+		return 32, YMM
+	}
+	return 64, ZMM
+}
 
 func (k xorKernel) generate(w width) {
 	signature := "func(dst, "
@@ -42,10 +49,7 @@ func (k xorKernel) generate(w width) {
 	}
 	w.begin(k.name, signature+" *byte, n int)")
 
-	size, vec := w.bytes(), w.vec
-	if w == narrow {
-		size, vec = ymmBytes, YMM
-	}
+	size, vec := w.xorRegister()
 	dst, b := pointer("dst"), pointer("b")
 	moving := []Mem{dst}
 	var a Mem
@@ -86,6 +90,31 @@ func (k xorKernel) generate(w width) {
 			w.move(out, dst.Offset(at))
 		}
 		advance(16*xorStep, moving...)
+	})
+	end()
+}
+
+func (w width) xorIf2() {
+	w.begin("xorIf2", "func(dst, c, a, b, aBits, bBits *byte, n int)")
+	size, vec := w.xorRegister()
+	dst, c, a, b := pointer("dst"), pointer("c"), pointer("a"), pointer("b")
+	aBits, bBits := newSelector(w, pointer("aBits")), newSelector(w, pointer("bBits"))
+	loop("next", integer("n"), xorStep, func() {
+		aBits.fetch()
+		bBits.fetch()
+		for at := 0; at < 16*xorStep; at += size {
+			term := func(m Mem, bits selector) VecVirtual {
+				v, out := vec(), vec()
+				w.move(m.Offset(at), v)
+				bits.apply(v, out)
+				return out
+			}
+			sum := term(a, aBits)
+			w.add(term(b, bBits), sum)
+			w.add(c.Offset(at), sum)
+			w.move(sum, dst.Offset(at))
+		}
+		advance(16*xorStep, dst, c, a, b)
 	})
 	end()
 }
