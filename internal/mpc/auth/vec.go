@@ -124,15 +124,6 @@ func (v Vec) XORIf(a, b Vec, public block.Bits) {
 	}
 }
 
-// Select sets v to public·a.
-func (v Vec) Select(a Vec, public block.Bits) {
-	v.Bits.AND(a.Bits, public)
-	for j := range v.MAC {
-		block.Select(v.MAC[j], a.MAC[j], public)
-		block.Select(v.Key[j], a.Key[j], public)
-	}
-}
-
 // AddPublic adds public bits to the value of v, through owner's share.
 func (k Key) AddPublic(v Vec, owner int, public block.Bits) {
 	if k.Self == owner {

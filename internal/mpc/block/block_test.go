@@ -88,7 +88,6 @@ func TestXORAndSelection(t *testing.T) {
 			e, eBits := randomBlocks(rng, n), randomBits(rng, n)
 			check("XORIf2", func(d []Block) { XORIf2(d, d, b, e, bits, eBits) }, func(i int) Block { return a[i].XOR(pick(i, b[i])).XOR(e[i].If(eBits.Get(i))) })
 			check("XORConstIf", func(d []Block) { XORConstIf(d, d, c, bits) }, func(i int) Block { return a[i].XOR(pick(i, c)) })
-			check("Select", func(d []Block) { Select(d, b, bits) }, func(i int) Block { return pick(i, b[i]) })
 
 			var sum Block
 			low, got := NewBits(n), randomBits(rng, n)

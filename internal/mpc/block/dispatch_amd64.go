@@ -101,16 +101,6 @@ func xorConstIfKernel(dst, a []Block, c Block, bits Bits) int {
 	return n
 }
 
-func selectKernel(dst, a []Block, bits Bits) int {
-	n := xorLength(len(dst))
-	if n > 0 && kernels == wide {
-		selectWide(ptr(&dst[0]), ptr(&a[0]), ptr(&bits[0]), n)
-	} else if n > 0 {
-		selectNarrow(ptr(&dst[0]), ptr(&a[0]), ptr(&bits[0]), n)
-	}
-	return n
-}
-
 func sumIfKernel(sum *Block, a []Block, bits Bits) int {
 	n := xorLength(len(a))
 	if n == 0 || kernels != wide {

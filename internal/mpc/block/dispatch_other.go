@@ -9,7 +9,6 @@ func xorConstKernel(_, _ []Block, _ Block) int                         { return 
 func xorIfKernel(_, _, _ []Block, _ Bits) int                          { return 0 }
 func xorIf2Kernel(_, _, _, _ []Block, _, _ Bits) int                   { return 0 }
 func xorConstIfKernel(_, _ []Block, _ Block, _ Bits) int               { return 0 }
-func selectKernel(_, _ []Block, _ Bits) int                            { return 0 }
 func sumIfKernel(*Block, []Block, Bits) int                            { return 0 }
 func lowBitsKernel([]Block, Bits) int                                  { return 0 }
 func hashSumKernel(*Block, []Block, Block) int                         { return 0 }

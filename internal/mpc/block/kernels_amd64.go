@@ -35,9 +35,6 @@ func xorIfNarrow(dst *byte, a *byte, b *byte, bits *byte, n int)
 func xorConstIfNarrow(dst *byte, a *byte, b *byte, bits *byte, n int)
 
 //go:noescape
-func selectNarrow(dst *byte, b *byte, bits *byte, n int)
-
-//go:noescape
 func xorIf2Narrow(dst *byte, c *byte, a *byte, b *byte, aBits *byte, bBits *byte, n int)
 
 //go:noescape
@@ -66,9 +63,6 @@ func xorIfWide(dst *byte, a *byte, b *byte, bits *byte, n int)
 
 //go:noescape
 func xorConstIfWide(dst *byte, a *byte, b *byte, bits *byte, n int)
-
-//go:noescape
-func selectWide(dst *byte, b *byte, bits *byte, n int)
 
 //go:noescape
 func xorIf2Wide(dst *byte, c *byte, a *byte, b *byte, aBits *byte, bBits *byte, n int)

@@ -829,38 +829,38 @@ next:
 // Requires: AVX, AVX2
 TEXT ·xorNarrow(SB), NOSPLIT, $0-32
 	MOVQ dst+0(FP), AX
-	MOVQ b+16(FP), CX
-	MOVQ a+8(FP), DX
+	MOVQ a+8(FP), CX
+	MOVQ b+16(FP), DX
 	MOVQ n+24(FP), BX
 
 next:
-	VMOVDQU (CX), Y0
-	VPXOR   (DX), Y0, Y0
+	VMOVDQU (DX), Y0
+	VPXOR   (CX), Y0, Y0
 	VMOVDQU Y0, (AX)
-	VMOVDQU 32(CX), Y0
-	VPXOR   32(DX), Y0, Y0
+	VMOVDQU 32(DX), Y0
+	VPXOR   32(CX), Y0, Y0
 	VMOVDQU Y0, 32(AX)
-	VMOVDQU 64(CX), Y0
-	VPXOR   64(DX), Y0, Y0
+	VMOVDQU 64(DX), Y0
+	VPXOR   64(CX), Y0, Y0
 	VMOVDQU Y0, 64(AX)
-	VMOVDQU 96(CX), Y0
-	VPXOR   96(DX), Y0, Y0
+	VMOVDQU 96(DX), Y0
+	VPXOR   96(CX), Y0, Y0
 	VMOVDQU Y0, 96(AX)
-	VMOVDQU 128(CX), Y0
-	VPXOR   128(DX), Y0, Y0
+	VMOVDQU 128(DX), Y0
+	VPXOR   128(CX), Y0, Y0
 	VMOVDQU Y0, 128(AX)
-	VMOVDQU 160(CX), Y0
-	VPXOR   160(DX), Y0, Y0
+	VMOVDQU 160(DX), Y0
+	VPXOR   160(CX), Y0, Y0
 	VMOVDQU Y0, 160(AX)
-	VMOVDQU 192(CX), Y0
-	VPXOR   192(DX), Y0, Y0
+	VMOVDQU 192(DX), Y0
+	VPXOR   192(CX), Y0, Y0
 	VMOVDQU Y0, 192(AX)
-	VMOVDQU 224(CX), Y0
-	VPXOR   224(DX), Y0, Y0
+	VMOVDQU 224(DX), Y0
+	VPXOR   224(CX), Y0, Y0
 	VMOVDQU Y0, 224(AX)
 	ADDQ    $0x00000100, AX
-	ADDQ    $0x00000100, DX
 	ADDQ    $0x00000100, CX
+	ADDQ    $0x00000100, DX
 	SUBQ    $0x00000010, BX
 	JNZ     next
 	VZEROUPPER
@@ -870,31 +870,31 @@ next:
 // Requires: AVX, AVX2
 TEXT ·xorConstNarrow(SB), NOSPLIT, $0-32
 	MOVQ           dst+0(FP), AX
-	MOVQ           b+16(FP), CX
-	MOVQ           a+8(FP), DX
-	VBROADCASTI128 (CX), Y0
-	MOVQ           n+24(FP), CX
+	MOVQ           a+8(FP), CX
+	MOVQ           b+16(FP), DX
+	VBROADCASTI128 (DX), Y0
+	MOVQ           n+24(FP), DX
 
 next:
-	VPXOR   (DX), Y0, Y1
+	VPXOR   (CX), Y0, Y1
 	VMOVDQU Y1, (AX)
-	VPXOR   32(DX), Y0, Y1
+	VPXOR   32(CX), Y0, Y1
 	VMOVDQU Y1, 32(AX)
-	VPXOR   64(DX), Y0, Y1
+	VPXOR   64(CX), Y0, Y1
 	VMOVDQU Y1, 64(AX)
-	VPXOR   96(DX), Y0, Y1
+	VPXOR   96(CX), Y0, Y1
 	VMOVDQU Y1, 96(AX)
-	VPXOR   128(DX), Y0, Y1
+	VPXOR   128(CX), Y0, Y1
 	VMOVDQU Y1, 128(AX)
-	VPXOR   160(DX), Y0, Y1
+	VPXOR   160(CX), Y0, Y1
 	VMOVDQU Y1, 160(AX)
-	VPXOR   192(DX), Y0, Y1
+	VPXOR   192(CX), Y0, Y1
 	VMOVDQU Y1, 192(AX)
-	VPXOR   224(DX), Y0, Y1
+	VPXOR   224(CX), Y0, Y1
 	VMOVDQU Y1, 224(AX)
 	ADDQ    $0x00000100, AX
-	ADDQ    $0x00000100, DX
-	SUBQ    $0x00000010, CX
+	ADDQ    $0x00000100, CX
+	SUBQ    $0x00000010, DX
 	JNZ     next
 	VZEROUPPER
 	RET
@@ -903,8 +903,8 @@ next:
 // Requires: AVX, AVX2
 TEXT ·xorIfNarrow(SB), NOSPLIT, $0-40
 	MOVQ    dst+0(FP), AX
-	MOVQ    b+16(FP), CX
-	MOVQ    a+8(FP), DX
+	MOVQ    a+8(FP), CX
+	MOVQ    b+16(FP), DX
 	MOVQ    bits+24(FP), BX
 	VMOVDQU bitProbe<>+0(SB), Y1
 	MOVQ    n+32(FP), SI
@@ -912,65 +912,65 @@ TEXT ·xorIfNarrow(SB), NOSPLIT, $0-40
 next:
 	VPBROADCASTW (BX), Y0
 	ADDQ         $0x00000002, BX
-	VMOVDQU      (CX), Y3
+	VMOVDQU      (DX), Y3
 	VPAND        Y1, Y0, Y2
 	VPCMPEQQ     Y1, Y2, Y2
 	VPAND        Y3, Y2, Y2
 	VPSRLQ       $0x02, Y0, Y0
-	VPXOR        (DX), Y2, Y2
+	VPXOR        (CX), Y2, Y2
 	VMOVDQU      Y2, (AX)
-	VMOVDQU      32(CX), Y3
+	VMOVDQU      32(DX), Y3
 	VPAND        Y1, Y0, Y2
 	VPCMPEQQ     Y1, Y2, Y2
 	VPAND        Y3, Y2, Y2
 	VPSRLQ       $0x02, Y0, Y0
-	VPXOR        32(DX), Y2, Y2
+	VPXOR        32(CX), Y2, Y2
 	VMOVDQU      Y2, 32(AX)
-	VMOVDQU      64(CX), Y3
+	VMOVDQU      64(DX), Y3
 	VPAND        Y1, Y0, Y2
 	VPCMPEQQ     Y1, Y2, Y2
 	VPAND        Y3, Y2, Y2
 	VPSRLQ       $0x02, Y0, Y0
-	VPXOR        64(DX), Y2, Y2
+	VPXOR        64(CX), Y2, Y2
 	VMOVDQU      Y2, 64(AX)
-	VMOVDQU      96(CX), Y3
+	VMOVDQU      96(DX), Y3
 	VPAND        Y1, Y0, Y2
 	VPCMPEQQ     Y1, Y2, Y2
 	VPAND        Y3, Y2, Y2
 	VPSRLQ       $0x02, Y0, Y0
-	VPXOR        96(DX), Y2, Y2
+	VPXOR        96(CX), Y2, Y2
 	VMOVDQU      Y2, 96(AX)
-	VMOVDQU      128(CX), Y3
+	VMOVDQU      128(DX), Y3
 	VPAND        Y1, Y0, Y2
 	VPCMPEQQ     Y1, Y2, Y2
 	VPAND        Y3, Y2, Y2
 	VPSRLQ       $0x02, Y0, Y0
-	VPXOR        128(DX), Y2, Y2
+	VPXOR        128(CX), Y2, Y2
 	VMOVDQU      Y2, 128(AX)
-	VMOVDQU      160(CX), Y3
+	VMOVDQU      160(DX), Y3
 	VPAND        Y1, Y0, Y2
 	VPCMPEQQ     Y1, Y2, Y2
 	VPAND        Y3, Y2, Y2
 	VPSRLQ       $0x02, Y0, Y0
-	VPXOR        160(DX), Y2, Y2
+	VPXOR        160(CX), Y2, Y2
 	VMOVDQU      Y2, 160(AX)
-	VMOVDQU      192(CX), Y3
+	VMOVDQU      192(DX), Y3
 	VPAND        Y1, Y0, Y2
 	VPCMPEQQ     Y1, Y2, Y2
 	VPAND        Y3, Y2, Y2
 	VPSRLQ       $0x02, Y0, Y0
-	VPXOR        192(DX), Y2, Y2
+	VPXOR        192(CX), Y2, Y2
 	VMOVDQU      Y2, 192(AX)
-	VMOVDQU      224(CX), Y3
+	VMOVDQU      224(DX), Y3
 	VPAND        Y1, Y0, Y2
 	VPCMPEQQ     Y1, Y2, Y2
 	VPAND        Y3, Y2, Y2
 	VPSRLQ       $0x02, Y0, Y0
-	VPXOR        224(DX), Y2, Y2
+	VPXOR        224(CX), Y2, Y2
 	VMOVDQU      Y2, 224(AX)
 	ADDQ         $0x00000100, AX
-	ADDQ         $0x00000100, DX
 	ADDQ         $0x00000100, CX
+	ADDQ         $0x00000100, DX
 	SUBQ         $0x00000010, SI
 	JNZ          next
 	VZEROUPPER
@@ -986,131 +986,64 @@ GLOBL bitProbe<>(SB), RODATA|NOPTR, $32
 // Requires: AVX, AVX2
 TEXT ·xorConstIfNarrow(SB), NOSPLIT, $0-40
 	MOVQ           dst+0(FP), AX
-	MOVQ           b+16(FP), CX
-	MOVQ           a+8(FP), DX
-	VBROADCASTI128 (CX), Y0
-	MOVQ           bits+24(FP), CX
+	MOVQ           a+8(FP), CX
+	MOVQ           b+16(FP), DX
+	VBROADCASTI128 (DX), Y0
+	MOVQ           bits+24(FP), DX
 	VMOVDQU        bitProbe<>+0(SB), Y2
 	MOVQ           n+32(FP), BX
 
 next:
-	VPBROADCASTW (CX), Y1
-	ADDQ         $0x00000002, CX
+	VPBROADCASTW (DX), Y1
+	ADDQ         $0x00000002, DX
 	VPAND        Y2, Y1, Y3
 	VPCMPEQQ     Y2, Y3, Y3
 	VPAND        Y0, Y3, Y3
 	VPSRLQ       $0x02, Y1, Y1
-	VPXOR        (DX), Y3, Y3
+	VPXOR        (CX), Y3, Y3
 	VMOVDQU      Y3, (AX)
 	VPAND        Y2, Y1, Y3
 	VPCMPEQQ     Y2, Y3, Y3
 	VPAND        Y0, Y3, Y3
 	VPSRLQ       $0x02, Y1, Y1
-	VPXOR        32(DX), Y3, Y3
+	VPXOR        32(CX), Y3, Y3
 	VMOVDQU      Y3, 32(AX)
 	VPAND        Y2, Y1, Y3
 	VPCMPEQQ     Y2, Y3, Y3
 	VPAND        Y0, Y3, Y3
 	VPSRLQ       $0x02, Y1, Y1
-	VPXOR        64(DX), Y3, Y3
+	VPXOR        64(CX), Y3, Y3
 	VMOVDQU      Y3, 64(AX)
 	VPAND        Y2, Y1, Y3
 	VPCMPEQQ     Y2, Y3, Y3
 	VPAND        Y0, Y3, Y3
 	VPSRLQ       $0x02, Y1, Y1
-	VPXOR        96(DX), Y3, Y3
+	VPXOR        96(CX), Y3, Y3
 	VMOVDQU      Y3, 96(AX)
 	VPAND        Y2, Y1, Y3
 	VPCMPEQQ     Y2, Y3, Y3
 	VPAND        Y0, Y3, Y3
 	VPSRLQ       $0x02, Y1, Y1
-	VPXOR        128(DX), Y3, Y3
+	VPXOR        128(CX), Y3, Y3
 	VMOVDQU      Y3, 128(AX)
 	VPAND        Y2, Y1, Y3
 	VPCMPEQQ     Y2, Y3, Y3
 	VPAND        Y0, Y3, Y3
 	VPSRLQ       $0x02, Y1, Y1
-	VPXOR        160(DX), Y3, Y3
+	VPXOR        160(CX), Y3, Y3
 	VMOVDQU      Y3, 160(AX)
 	VPAND        Y2, Y1, Y3
 	VPCMPEQQ     Y2, Y3, Y3
 	VPAND        Y0, Y3, Y3
 	VPSRLQ       $0x02, Y1, Y1
-	VPXOR        192(DX), Y3, Y3
+	VPXOR        192(CX), Y3, Y3
 	VMOVDQU      Y3, 192(AX)
 	VPAND        Y2, Y1, Y3
 	VPCMPEQQ     Y2, Y3, Y3
 	VPAND        Y0, Y3, Y3
 	VPSRLQ       $0x02, Y1, Y1
-	VPXOR        224(DX), Y3, Y3
+	VPXOR        224(CX), Y3, Y3
 	VMOVDQU      Y3, 224(AX)
-	ADDQ         $0x00000100, AX
-	ADDQ         $0x00000100, DX
-	SUBQ         $0x00000010, BX
-	JNZ          next
-	VZEROUPPER
-	RET
-
-// func selectNarrow(dst *byte, b *byte, bits *byte, n int)
-// Requires: AVX, AVX2
-TEXT ·selectNarrow(SB), NOSPLIT, $0-32
-	MOVQ    dst+0(FP), AX
-	MOVQ    b+8(FP), CX
-	MOVQ    bits+16(FP), DX
-	VMOVDQU bitProbe<>+0(SB), Y1
-	MOVQ    n+24(FP), BX
-
-next:
-	VPBROADCASTW (DX), Y0
-	ADDQ         $0x00000002, DX
-	VMOVDQU      (CX), Y3
-	VPAND        Y1, Y0, Y2
-	VPCMPEQQ     Y1, Y2, Y2
-	VPAND        Y3, Y2, Y2
-	VPSRLQ       $0x02, Y0, Y0
-	VMOVDQU      Y2, (AX)
-	VMOVDQU      32(CX), Y3
-	VPAND        Y1, Y0, Y2
-	VPCMPEQQ     Y1, Y2, Y2
-	VPAND        Y3, Y2, Y2
-	VPSRLQ       $0x02, Y0, Y0
-	VMOVDQU      Y2, 32(AX)
-	VMOVDQU      64(CX), Y3
-	VPAND        Y1, Y0, Y2
-	VPCMPEQQ     Y1, Y2, Y2
-	VPAND        Y3, Y2, Y2
-	VPSRLQ       $0x02, Y0, Y0
-	VMOVDQU      Y2, 64(AX)
-	VMOVDQU      96(CX), Y3
-	VPAND        Y1, Y0, Y2
-	VPCMPEQQ     Y1, Y2, Y2
-	VPAND        Y3, Y2, Y2
-	VPSRLQ       $0x02, Y0, Y0
-	VMOVDQU      Y2, 96(AX)
-	VMOVDQU      128(CX), Y3
-	VPAND        Y1, Y0, Y2
-	VPCMPEQQ     Y1, Y2, Y2
-	VPAND        Y3, Y2, Y2
-	VPSRLQ       $0x02, Y0, Y0
-	VMOVDQU      Y2, 128(AX)
-	VMOVDQU      160(CX), Y3
-	VPAND        Y1, Y0, Y2
-	VPCMPEQQ     Y1, Y2, Y2
-	VPAND        Y3, Y2, Y2
-	VPSRLQ       $0x02, Y0, Y0
-	VMOVDQU      Y2, 160(AX)
-	VMOVDQU      192(CX), Y3
-	VPAND        Y1, Y0, Y2
-	VPCMPEQQ     Y1, Y2, Y2
-	VPAND        Y3, Y2, Y2
-	VPSRLQ       $0x02, Y0, Y0
-	VMOVDQU      Y2, 192(AX)
-	VMOVDQU      224(CX), Y3
-	VPAND        Y1, Y0, Y2
-	VPCMPEQQ     Y1, Y2, Y2
-	VPAND        Y3, Y2, Y2
-	VPSRLQ       $0x02, Y0, Y0
-	VMOVDQU      Y2, 224(AX)
 	ADDQ         $0x00000100, AX
 	ADDQ         $0x00000100, CX
 	SUBQ         $0x00000010, BX
@@ -3147,26 +3080,26 @@ next:
 // Requires: AVX, AVX512F
 TEXT ·xorWide(SB), NOSPLIT, $0-32
 	MOVQ dst+0(FP), AX
-	MOVQ b+16(FP), CX
-	MOVQ a+8(FP), DX
+	MOVQ a+8(FP), CX
+	MOVQ b+16(FP), DX
 	MOVQ n+24(FP), BX
 
 next:
-	VMOVDQU64 (CX), Z0
-	VPXORQ    (DX), Z0, Z0
+	VMOVDQU64 (DX), Z0
+	VPXORQ    (CX), Z0, Z0
 	VMOVDQU64 Z0, (AX)
-	VMOVDQU64 64(CX), Z0
-	VPXORQ    64(DX), Z0, Z0
+	VMOVDQU64 64(DX), Z0
+	VPXORQ    64(CX), Z0, Z0
 	VMOVDQU64 Z0, 64(AX)
-	VMOVDQU64 128(CX), Z0
-	VPXORQ    128(DX), Z0, Z0
+	VMOVDQU64 128(DX), Z0
+	VPXORQ    128(CX), Z0, Z0
 	VMOVDQU64 Z0, 128(AX)
-	VMOVDQU64 192(CX), Z0
-	VPXORQ    192(DX), Z0, Z0
+	VMOVDQU64 192(DX), Z0
+	VPXORQ    192(CX), Z0, Z0
 	VMOVDQU64 Z0, 192(AX)
 	ADDQ      $0x00000100, AX
-	ADDQ      $0x00000100, DX
 	ADDQ      $0x00000100, CX
+	ADDQ      $0x00000100, DX
 	SUBQ      $0x00000010, BX
 	JNZ       next
 	VZEROUPPER
@@ -3176,23 +3109,23 @@ next:
 // Requires: AVX, AVX512F
 TEXT ·xorConstWide(SB), NOSPLIT, $0-32
 	MOVQ            dst+0(FP), AX
-	MOVQ            b+16(FP), CX
-	MOVQ            a+8(FP), DX
-	VBROADCASTI32X4 (CX), Z0
-	MOVQ            n+24(FP), CX
+	MOVQ            a+8(FP), CX
+	MOVQ            b+16(FP), DX
+	VBROADCASTI32X4 (DX), Z0
+	MOVQ            n+24(FP), DX
 
 next:
-	VPXORQ    (DX), Z0, Z1
+	VPXORQ    (CX), Z0, Z1
 	VMOVDQU64 Z1, (AX)
-	VPXORQ    64(DX), Z0, Z1
+	VPXORQ    64(CX), Z0, Z1
 	VMOVDQU64 Z1, 64(AX)
-	VPXORQ    128(DX), Z0, Z1
+	VPXORQ    128(CX), Z0, Z1
 	VMOVDQU64 Z1, 128(AX)
-	VPXORQ    192(DX), Z0, Z1
+	VPXORQ    192(CX), Z0, Z1
 	VMOVDQU64 Z1, 192(AX)
 	ADDQ      $0x00000100, AX
-	ADDQ      $0x00000100, DX
-	SUBQ      $0x00000010, CX
+	ADDQ      $0x00000100, CX
+	SUBQ      $0x00000010, DX
 	JNZ       next
 	VZEROUPPER
 	RET
@@ -3201,8 +3134,8 @@ next:
 // Requires: AVX, AVX512DQ, AVX512F, BMI2
 TEXT ·xorIfWide(SB), NOSPLIT, $0-40
 	MOVQ dst+0(FP), AX
-	MOVQ b+16(FP), CX
-	MOVQ a+8(FP), DX
+	MOVQ a+8(FP), CX
+	MOVQ b+16(FP), DX
 	MOVQ bits+24(FP), BX
 	MOVL $0x55555555, DI
 	MOVQ n+32(FP), R8
@@ -3212,33 +3145,33 @@ next:
 	PDEPL       DI, SI, SI
 	IMUL3L      $0x03, SI, SI
 	ADDQ        $0x00000002, BX
-	VMOVDQU64   (CX), Z0
+	VMOVDQU64   (DX), Z0
 	KMOVB       SI, K1
 	SHRL        $0x08, SI
 	VMOVDQA64.Z Z0, K1, Z0
-	VPXORQ      (DX), Z0, Z0
+	VPXORQ      (CX), Z0, Z0
 	VMOVDQU64   Z0, (AX)
-	VMOVDQU64   64(CX), Z0
+	VMOVDQU64   64(DX), Z0
 	KMOVB       SI, K1
 	SHRL        $0x08, SI
 	VMOVDQA64.Z Z0, K1, Z0
-	VPXORQ      64(DX), Z0, Z0
+	VPXORQ      64(CX), Z0, Z0
 	VMOVDQU64   Z0, 64(AX)
-	VMOVDQU64   128(CX), Z0
+	VMOVDQU64   128(DX), Z0
 	KMOVB       SI, K1
 	SHRL        $0x08, SI
 	VMOVDQA64.Z Z0, K1, Z0
-	VPXORQ      128(DX), Z0, Z0
+	VPXORQ      128(CX), Z0, Z0
 	VMOVDQU64   Z0, 128(AX)
-	VMOVDQU64   192(CX), Z0
+	VMOVDQU64   192(DX), Z0
 	KMOVB       SI, K1
 	SHRL        $0x08, SI
 	VMOVDQA64.Z Z0, K1, Z0
-	VPXORQ      192(DX), Z0, Z0
+	VPXORQ      192(CX), Z0, Z0
 	VMOVDQU64   Z0, 192(AX)
 	ADDQ        $0x00000100, AX
-	ADDQ        $0x00000100, DX
 	ADDQ        $0x00000100, CX
+	ADDQ        $0x00000100, DX
 	SUBQ        $0x00000010, R8
 	JNZ         next
 	VZEROUPPER
@@ -3248,79 +3181,38 @@ next:
 // Requires: AVX, AVX512DQ, AVX512F, BMI2
 TEXT ·xorConstIfWide(SB), NOSPLIT, $0-40
 	MOVQ            dst+0(FP), AX
-	MOVQ            b+16(FP), CX
-	MOVQ            a+8(FP), DX
-	VBROADCASTI32X4 (CX), Z0
-	MOVQ            bits+24(FP), CX
+	MOVQ            a+8(FP), CX
+	MOVQ            b+16(FP), DX
+	VBROADCASTI32X4 (DX), Z0
+	MOVQ            bits+24(FP), DX
 	MOVL            $0x55555555, SI
 	MOVQ            n+32(FP), DI
-
-next:
-	MOVWLZX     (CX), BX
-	PDEPL       SI, BX, BX
-	IMUL3L      $0x03, BX, BX
-	ADDQ        $0x00000002, CX
-	KMOVB       BX, K1
-	SHRL        $0x08, BX
-	VMOVDQA64.Z Z0, K1, Z1
-	VPXORQ      (DX), Z1, Z1
-	VMOVDQU64   Z1, (AX)
-	KMOVB       BX, K1
-	SHRL        $0x08, BX
-	VMOVDQA64.Z Z0, K1, Z1
-	VPXORQ      64(DX), Z1, Z1
-	VMOVDQU64   Z1, 64(AX)
-	KMOVB       BX, K1
-	SHRL        $0x08, BX
-	VMOVDQA64.Z Z0, K1, Z1
-	VPXORQ      128(DX), Z1, Z1
-	VMOVDQU64   Z1, 128(AX)
-	KMOVB       BX, K1
-	SHRL        $0x08, BX
-	VMOVDQA64.Z Z0, K1, Z1
-	VPXORQ      192(DX), Z1, Z1
-	VMOVDQU64   Z1, 192(AX)
-	ADDQ        $0x00000100, AX
-	ADDQ        $0x00000100, DX
-	SUBQ        $0x00000010, DI
-	JNZ         next
-	VZEROUPPER
-	RET
-
-// func selectWide(dst *byte, b *byte, bits *byte, n int)
-// Requires: AVX, AVX512DQ, AVX512F, BMI2
-TEXT ·selectWide(SB), NOSPLIT, $0-32
-	MOVQ dst+0(FP), AX
-	MOVQ b+8(FP), CX
-	MOVQ bits+16(FP), DX
-	MOVL $0x55555555, SI
-	MOVQ n+24(FP), DI
 
 next:
 	MOVWLZX     (DX), BX
 	PDEPL       SI, BX, BX
 	IMUL3L      $0x03, BX, BX
 	ADDQ        $0x00000002, DX
-	VMOVDQU64   (CX), Z0
 	KMOVB       BX, K1
 	SHRL        $0x08, BX
-	VMOVDQA64.Z Z0, K1, Z0
-	VMOVDQU64   Z0, (AX)
-	VMOVDQU64   64(CX), Z0
+	VMOVDQA64.Z Z0, K1, Z1
+	VPXORQ      (CX), Z1, Z1
+	VMOVDQU64   Z1, (AX)
 	KMOVB       BX, K1
 	SHRL        $0x08, BX
-	VMOVDQA64.Z Z0, K1, Z0
-	VMOVDQU64   Z0, 64(AX)
-	VMOVDQU64   128(CX), Z0
+	VMOVDQA64.Z Z0, K1, Z1
+	VPXORQ      64(CX), Z1, Z1
+	VMOVDQU64   Z1, 64(AX)
 	KMOVB       BX, K1
 	SHRL        $0x08, BX
-	VMOVDQA64.Z Z0, K1, Z0
-	VMOVDQU64   Z0, 128(AX)
-	VMOVDQU64   192(CX), Z0
+	VMOVDQA64.Z Z0, K1, Z1
+	VPXORQ      128(CX), Z1, Z1
+	VMOVDQU64   Z1, 128(AX)
 	KMOVB       BX, K1
 	SHRL        $0x08, BX
-	VMOVDQA64.Z Z0, K1, Z0
-	VMOVDQU64   Z0, 192(AX)
+	VMOVDQA64.Z Z0, K1, Z1
+	VPXORQ      192(CX), Z1, Z1
+	VMOVDQU64   Z1, 192(AX)
 	ADDQ        $0x00000100, AX
 	ADDQ        $0x00000100, CX
 	SUBQ        $0x00000010, DI

@@ -44,14 +44,6 @@ func XORConstIf(dst, a []Block, c Block, bits Bits) {
 	}
 }
 
-// Select sets dst[i] = bits[i]·a[i].
-func Select(dst, a []Block, bits Bits) {
-	a, bits = a[:len(dst)], bits[:Words(len(dst))]
-	for i := selectKernel(dst, a, bits); i < len(dst); i++ {
-		dst[i] = a[i].If(bits.Get(i))
-	}
-}
-
 // SumIf returns Σ bits[i]·a[i].
 func SumIf(a []Block, bits Bits) Block {
 	var sum Block

@@ -10,14 +10,13 @@ import (
 const xorStep = 16
 
 // xors generates the kernels that set dst = a ⊕ bits·b. In each, b is a vector
-// or one block, and a or the bits may be absent.
+// or one block, and the bits may be absent.
 func (w width) xors() {
 	for _, k := range []xorKernel{
-		{name: "xor", hasA: true},
-		{name: "xorConst", hasA: true, constB: true},
-		{name: "xorIf", hasA: true, hasBits: true},
-		{name: "xorConstIf", hasA: true, constB: true, hasBits: true},
-		{name: "select", hasBits: true},
+		{name: "xor"},
+		{name: "xorConst", constB: true},
+		{name: "xorIf", hasBits: true},
+		{name: "xorConstIf", constB: true, hasBits: true},
 	} {
 		k.generate(w)
 	}
@@ -25,8 +24,8 @@ func (w width) xors() {
 }
 
 type xorKernel struct {
-	name                  string
-	hasA, constB, hasBits bool
+	name            string
+	constB, hasBits bool
 }
 
 // xorRegister returns the size and the maker of a register for XOR, which needs
@@ -39,24 +38,15 @@ func (w width) xorRegister() (int, func() VecVirtual) {
 }
 
 func (k xorKernel) generate(w width) {
-	signature := "func(dst, "
-	if k.hasA {
-		signature += "a, "
-	}
-	signature += "b"
+	signature := "func(dst, a, b"
 	if k.hasBits {
 		signature += ", bits"
 	}
 	w.begin(k.name, signature+" *byte, n int)")
 
 	size, vec := w.xorRegister()
-	dst, b := pointer("dst"), pointer("b")
-	moving := []Mem{dst}
-	var a Mem
-	if k.hasA {
-		a = pointer("a")
-		moving = append(moving, a)
-	}
+	dst, a, b := pointer("dst"), pointer("a"), pointer("b")
+	moving := []Mem{dst, a}
 	c := vec()
 	switch {
 	case !k.constB:
@@ -84,9 +74,7 @@ func (k xorKernel) generate(w width) {
 				bits.apply(v, out)
 				v = out
 			}
-			if k.hasA {
-				w.xorInto(a.Offset(at), v, out)
-			}
+			w.xorInto(a.Offset(at), v, out)
 			w.move(out, dst.Offset(at))
 		}
 		advance(16*xorStep, moving...)
