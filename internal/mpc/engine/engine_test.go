@@ -151,7 +151,7 @@ func TestGather(t *testing.T) {
 		}
 		var picks []int
 		for i := range 200 {
-			picks = append(picks, i*37%130)
+			picks = append(picks, (i+i/20*37)%130)
 		}
 		gathered, err := e.Gather(picks, random[0], r[1].Wires()[0])
 		if err != nil {

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"slices"
 
 	"github.com/quorate/quorate/internal/mpc/auth"
 	"github.com/quorate/quorate/internal/mpc/block"
@@ -118,26 +119,29 @@ func (e *Engine) Gather(picks []int, from ...*Shared) (*Shared, error) {
 		if len(picks) == 0 {
 			return misuse("no lanes to gather")
 		}
-		total := 0
-		for _, s := range from {
-			total += s.Lanes()
+		starts := []int{0} // of each wire
+		for i, s := range from {
+			starts = append(starts, starts[i]+s.Lanes())
 		}
-		all := e.key.NewVec(total)
-		defer all.Wipe()
-		at := 0
-		for _, s := range from {
-			value := e.key.NewVec(s.Lanes())
-			e.loadValue(value, s)
-			all.CopyLanes(at, value, 0, value.N)
-			value.Wipe()
-			at += value.N
+		if slices.Min(picks) < 0 || slices.Max(picks) >= starts[len(from)] {
+			return misuse("a pick is not one of the %d lanes", starts[len(from)])
+		}
+		values := make([]auth.Vec, len(from))
+		for i, s := range from {
+			values[i] = e.key.NewVec(s.Lanes())
+			defer values[i].Wipe()
+			e.loadValue(values[i], s)
 		}
 		out = e.newValue(e.key.NewVec(len(picks)))
-		for i, lane := range picks {
-			if lane < 0 || lane >= total {
-				return misuse("lane %d of %d", lane, total)
+		for i := 0; i < len(picks); {
+			// Consecutive lanes of one wire are copied at once.
+			next, _ := slices.BinarySearch(starts, picks[i]+1)
+			run := 1
+			for i+run < len(picks) && picks[i+run] == picks[i]+run && picks[i]+run < starts[next] {
+				run++
 			}
-			out.random.CopyLanes(i, all, lane, 1)
+			out.random.CopyLanes(i, values[next-1], picks[i]-starts[next-1], run)
+			i += run
 		}
 		return nil
 	})

@@ -11,23 +11,22 @@ func extendedRows(n int) int { return (κ + n + block.TileRows - 1) / block.Tile
 // A matrix lies tile after tile, by columns until it is transposed.
 type matrix []block.Block
 
-func (m matrix) tiles() int                    { return len(m) / block.TileRows }
-func (m matrix) tile(t int) *block.Tile        { return (*block.Tile)(m[t*block.TileRows:]) }
-func (m matrix) column(t, j int) []block.Block { return m.tile(t).Column(j)[:] }
+func (m matrix) tiles() int             { return len(m) / block.TileRows }
+func (m matrix) tile(t int) *block.Tile { return (*block.Tile)(m[t*block.TileRows:]) }
 
-// expand fills column j of m from seed j.
-func (m matrix) expand(seeds *[κ]block.Block) {
-	defer clear(seeds[:])
-	stream := make([]block.Block, len(m)/κ)
-	defer clear(stream)
-	for j, seed := range seeds {
-		prg := block.NewPRG(seed)
-		prg.Blocks(stream)
-		prg.Wipe()
-		for t := range m.tiles() {
-			copy(m.column(t, j), stream[t*block.ColumnBlocks:])
-		}
+// setColumn spreads column j over the tiles.
+func (m matrix) setColumn(j int, column []block.Block) {
+	for t := range m.tiles() {
+		*m.tile(t).Column(j) = block.Column(column[t*block.ColumnBlocks:])
 	}
+}
+
+// expand fills column from the seed of a base OT, which it erases.
+func expand(column []block.Block, seed *block.Block) {
+	prg := block.NewPRG(*seed)
+	prg.Blocks(column)
+	prg.Wipe()
+	*seed = block.Block{}
 }
 
 // hashAndTranspose returns the check's hash of every column, and leaves m by rows.

@@ -15,8 +15,9 @@
 //	   Prover.TakeDifferences
 //
 // The package only computes, for one ordered pair of parties and one proof. Its
-// caller keeps the order of the steps, gives each a message of the stated size,
-// and stops at the first error. The prover's work is constant-time in its bits.
+// caller keeps the order of the steps, gives each messages and room of the
+// stated sizes, and stops at the first error. The prover's work is
+// constant-time in its bits.
 package proof
 
 import (

@@ -19,7 +19,7 @@ type Prover struct {
 	salt  [SaltSize]byte
 }
 
-// NewProver starts a proof. It reads the setup's vectors until Respond returns.
+// NewProver starts a proof. It reads the setup's vectors until Respond writes.
 func NewProver(s Setup) *Prover {
 	p := &Prover{setup: s, n: s.Bits.N, bits: block.NewBits(extendedRows(s.Bits.N))}
 	copy(p.keys[:], s.OneTimeKey.Key[s.Verifier])
@@ -31,35 +31,34 @@ func NewProver(s Setup) *Prover {
 // r returns the bits that the proof runs on.
 func (p *Prover) r() block.Bits { return p.bits[κ/64:] }
 
-// Columns returns the corrections that extend the base OTs on the prover's
-// bits: for each column, the sum of both seeds' streams and the bits.
-func (p *Prover) Columns() []byte {
+// Columns writes the corrections that extend the base OTs on the prover's bits:
+// for each column in turn, the sum of both seeds' streams and the bits.
+func (p *Prover) Columns(out []byte) {
 	s := &p.setup
 	p.rows = make(matrix, extendedRows(p.n))
-	p.rows.expand(s.baseSeeds(p.keys[:], block.Block{}))
-	u := make(matrix, len(p.rows))
-	u.expand(s.baseSeeds(p.keys[:], s.Key.Δ))
-	block.XOR(u, u, p.rows)
-	for t := range u.tiles() {
-		bits := p.bits.Blocks()[t*block.ColumnBlocks:]
-		for j := range κ {
-			block.XOR(u.column(t, j), u.column(t, j), bits)
-		}
+	zeros, ones := s.baseSeeds(p.keys[:], block.Block{}), s.baseSeeds(p.keys[:], s.Key.Δ)
+	column, u := make([]block.Block, len(p.rows)/κ), make([]block.Block, len(p.rows)/κ)
+	defer clear(column)
+	for j := range κ {
+		expand(column, &zeros[j])
+		expand(u, &ones[j])
+		p.rows.setColumn(j, column)
+		block.XOR(u, u, column)
+		block.XOR(u, u, p.bits.Blocks())
+		out = out[copy(out, block.Bytes(u)):]
 	}
-	return block.Bytes(u)
 }
 
-// Respond returns the hash of the bits, its MAC under the verifier's main key,
+// Respond writes the hash of the bits, its MAC under the verifier's main key,
 // and the hash of every column. The pads hide the first, and the verifier can
 // compute the others from it.
-func (p *Prover) Respond(seed []byte) []byte {
+func (p *Prover) Respond(out, seed []byte) {
 	s := &p.setup
 	χ := newChallenge(block.FromBytes(seed), len(p.rows))
-	message := block.InnerProduct(p.bits.Blocks(), χ).Append(make([]byte, 0, ResponseSize))
-	message = χ.hashMACs(s.Pads.MAC[s.Verifier], s.Bits.MAC[s.Verifier]).Append(message)
-	hashes := p.rows.hashAndTranspose(χ)
+	hash, mac := block.InnerProduct(p.bits.Blocks(), χ), χ.hashMACs(s.Pads.MAC[s.Verifier], s.Bits.MAC[s.Verifier])
+	columns := p.rows.hashAndTranspose(χ)
 	s.forgetVectors()
-	return append(message, block.Bytes(hashes[:])...)
+	copy(out, block.Bytes(append([]block.Block{hash, mac}, columns[:]...)))
 }
 
 // TakeDifferences reads the d_k, and computes m_k = H(k, M'_k) + r_k·d_k.

@@ -29,24 +29,27 @@ func NewVerifier(s Setup) *Verifier {
 	return &Verifier{setup: s, n: s.Bits.N, oneTimeKey: s.OneTimeKey.Bits.Blocks()[0], keyTag: tag.Sum}
 }
 
-// Challenge takes the prover's columns, and only then returns a seed for the χ_k.
-func (v *Verifier) Challenge(columns []byte) []byte {
+// Challenge takes the prover's columns, and only then writes a seed for the χ_k.
+func (v *Verifier) Challenge(out, columns []byte) {
 	s := &v.setup
 	v.rows = make(matrix, extendedRows(v.n))
-	v.rows.expand(s.baseSeeds(s.OneTimeKey.MAC[s.Prover], block.Block{}))
-	// Column j takes its correction where bit j of Δ' is set.
-	selected := block.NewBits(block.TileRows)
+	seeds, u := s.baseSeeds(s.OneTimeKey.MAC[s.Prover], block.Block{}), block.View(columns)
+	column := make([]block.Block, len(v.rows)/κ)
+	selected := block.NewBits(len(column))
+	defer clear(column)
 	defer clear(selected)
-	for i := range block.TileRows {
-		selected.Set(i, v.oneTimeKey.Bit(i/block.ColumnBlocks))
-	}
-	u := matrix(block.View(columns))
-	for t := range v.rows.tiles() {
-		block.XORIf(v.rows.tile(t)[:], v.rows.tile(t)[:], u.tile(t)[:], selected)
+	for j := range κ {
+		// Column j takes its correction if bit j of Δ' is set.
+		for i := range selected {
+			selected[i] = -v.oneTimeKey.Bit(j)
+		}
+		expand(column, &seeds[j])
+		block.XORIf(column, column, u[j*len(column):], selected)
+		v.rows.setColumn(j, column)
 	}
 	seed := block.Random()
 	v.χ = newChallenge(seed, len(v.rows))
-	return seed.Append(nil)
+	copy(out, seed.Append(nil))
 }
 
 // CheckResponse checks every column against the hash of the prover's bits, and
@@ -74,14 +77,13 @@ func (v *Verifier) CheckResponse(message []byte) error {
 	return nil
 }
 
-// Differences draws α, and returns d_k = a_k + α − H(k, K'_k ⊕ Δ') for every k,
+// Differences draws α, and writes d_k = a_k + α − H(k, K'_k ⊕ Δ') for every k,
 // where a_k = H(k, K'_k).
-func (v *Verifier) Differences() []byte {
+func (v *Verifier) Differences(out []byte) {
 	reduce(vector{v.α[0:1], v.α[1:2], v.α[2:3]}, []block.Block{block.Random()})
 	v.a = newVector(v.n)
 	hasher := v.setup.newRowHasher()
 	defer hasher.wipe()
-	out := make([]byte, DifferencesSize(v.n))
 	for start := 0; start < v.n; start += chunk {
 		for c, a := range hasher.hash(v.rows[κ:κ+v.n], start, block.Block{}) {
 			copy(v.a[c][start:], a)
@@ -93,7 +95,6 @@ func (v *Verifier) Differences() []byte {
 	}
 	clear(v.rows)
 	v.rows, v.χ = nil, nil
-	return out
 }
 
 // Expect fixes the statement. The prover must commit to

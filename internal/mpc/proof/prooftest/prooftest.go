@@ -86,11 +86,17 @@ func (c *Case) Run(edit func(Message, []byte)) error {
 		edit(m, message)
 		return message
 	}
-	seed := send(Challenge, v.Challenge(send(Columns, p.Columns())))
-	if err := v.CheckResponse(send(Response, p.Respond(seed))); err != nil {
+	n := c.Prover.Bits.N
+	columns, seed := make([]byte, proof.ColumnsSize(n)), make([]byte, proof.ChallengeSize)
+	response, differences := make([]byte, proof.ResponseSize), make([]byte, proof.DifferencesSize(n))
+	p.Columns(columns)
+	v.Challenge(seed, send(Columns, columns))
+	p.Respond(response, send(Challenge, seed))
+	if err := v.CheckResponse(send(Response, response)); err != nil {
 		return err
 	}
-	if err := p.TakeDifferences(send(Differences, v.Differences())); err != nil {
+	v.Differences(differences)
+	if err := p.TakeDifferences(send(Differences, differences)); err != nil {
 		return err
 	}
 	words := []proof.Word{c.Word}
@@ -118,8 +124,8 @@ func (c *Case) ProverWork() (func() error, error) {
 	return func() error {
 		p := proof.NewProver(c.Prover)
 		defer p.Wipe()
-		p.Columns()
-		p.Respond(recorded[Challenge])
+		p.Columns(recorded[Columns])
+		p.Respond(recorded[Response], recorded[Challenge])
 		if err := p.TakeDifferences(recorded[Differences]); err != nil {
 			return err
 		}
