@@ -19,6 +19,7 @@ import (
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/connectivity"
+	"google.golang.org/grpc/experimental"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
@@ -160,7 +161,8 @@ func (d *tcpDialer) newChannel(t Target) (*channel, error) {
 		}),
 		grpc.WithTransportCredentials(established{}),
 		grpc.WithDisableRetry(),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMemberMessage)),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMemberMessage), grpc.ForceCodecV2(codec{})),
+		experimental.WithBufferPool(buffers),
 		grpc.WithMaxHeaderListSize(16*maxErrorText),
 		grpc.WithStaticStreamWindowSize(memberWindow),
 		grpc.WithStaticConnWindowSize(4*memberWindow),

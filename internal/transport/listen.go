@@ -12,6 +12,7 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/experimental"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
 
@@ -232,6 +233,8 @@ func (s *Server) newLane(addr net.Addr, maxMessage int, maxStreams uint32, windo
 	l.server = grpc.NewServer(
 		grpc.Creds(established{}),
 		grpc.UnknownServiceHandler(s.serveStream),
+		grpc.ForceServerCodecV2(codec{}),
+		experimental.BufferPool(buffers),
 		grpc.MaxRecvMsgSize(maxMessage),
 		grpc.MaxConcurrentStreams(maxStreams),
 		grpc.MaxHeaderListSize(maxHeaderBytes),

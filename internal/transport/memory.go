@@ -2,15 +2,14 @@ package transport
 
 import (
 	"context"
-	"fmt"
 	"io"
 	"sync"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/quorate/quorate/internal/digest"
 	"github.com/quorate/quorate/internal/group"
@@ -102,7 +101,7 @@ func (c memoryChannel) NewStream(ctx context.Context, desc *grpc.StreamDesc, met
 	if err != nil {
 		return nil, err
 	}
-	up, down := make(chan []byte, memoryWindow), make(chan []byte, memoryWindow)
+	up, down := make(chan mem.BufferSlice, memoryWindow), make(chan mem.BufferSlice, memoryWindow)
 	// As over a network, the handler gets the caller's deadline but none of its values.
 	callee, end := context.WithCancel(d.open)
 	if deadline, ok := ctx.Deadline(); ok {
@@ -124,7 +123,7 @@ func (c memoryChannel) NewStream(ctx context.Context, desc *grpc.StreamDesc, met
 // A memoryCall is the caller's end of a stream.
 type memoryCall struct {
 	ctx, callee context.Context
-	up, down    chan []byte
+	up, down    chan mem.BufferSlice
 	closeSend   func()
 	oneReply    bool
 	done        chan struct{}
@@ -166,7 +165,7 @@ func (c *memoryCall) RecvMsg(m any) error {
 	return fromStatus(decode(b, m))
 }
 
-func (c *memoryCall) next() ([]byte, error) {
+func (c *memoryCall) next() (mem.BufferSlice, error) {
 	select {
 	case b := <-c.down:
 		return b, nil
@@ -186,7 +185,7 @@ func (c *memoryCall) next() ([]byte, error) {
 // A memoryHandler is the handler's end of a stream.
 type memoryHandler struct {
 	ctx      context.Context
-	up, down chan []byte
+	up, down chan mem.BufferSlice
 }
 
 func (h *memoryHandler) Context() context.Context     { return h.ctx }
@@ -219,23 +218,16 @@ func (h *memoryHandler) RecvMsg(m any) error {
 	}
 }
 
-func encode(m any) ([]byte, error) {
-	message, ok := m.(proto.Message)
-	if !ok {
-		return nil, fmt.Errorf("transport: %T is not a message", m)
-	}
-	b, err := proto.Marshal(message)
-	if len(b) > MaxMemberMessage {
-		return nil, status.Errorf(codes.InvalidArgument, "message too large: %d bytes, over the limit of %d", len(b), MaxMemberMessage)
+func encode(m any) (mem.BufferSlice, error) {
+	b, err := codec{}.Marshal(m)
+	if b.Len() > MaxMemberMessage {
+		defer b.Free()
+		return nil, status.Errorf(codes.InvalidArgument, "message too large: %d bytes, over the limit of %d", b.Len(), MaxMemberMessage)
 	}
 	return b, err
 }
 
-func decode(b []byte, m any) error {
-	message, ok := m.(proto.Message)
-	if !ok {
-		return fmt.Errorf("transport: %T is not a message", m)
-	}
-	defer clear(b) // it may have held a secret
-	return proto.Unmarshal(b, message)
+func decode(b mem.BufferSlice, m any) error {
+	defer b.Free()
+	return codec{}.Unmarshal(b, m)
 }

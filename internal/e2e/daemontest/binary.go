@@ -35,7 +35,7 @@ var build = sync.OnceValues(func() (string, error) {
 	if runtime.GOOS == "windows" {
 		path += ".exe"
 	}
-	out, err := exec.Command("go", "build", "-ldflags=-s -w", "-o", path, "github.com/quorate/quorate/cmd/quorate").CombinedOutput()
+	out, err := exec.Command("go", "build", "-ldflags=-w", "-o", path, "github.com/quorate/quorate/cmd/quorate").CombinedOutput()
 	if err != nil {
 		return "", fmt.Errorf("%w: %s", err, out)
 	}

@@ -65,13 +65,16 @@ type health struct {
 
 	mu      sync.Mutex
 	signers []standing // signer i is at i-1
+	// roundTrips are the fastest probes, which tell distance from load.
+	roundTrips []time.Duration
 
 	probing sync.Mutex
 	probed  time.Time
 }
 
 func newHealth(env *party.Env) *health {
-	return &health{env: env, signers: make([]standing, env.Manifest.Signers()), up: promauto.With(env.Metrics).NewGaugeVec(prometheus.GaugeOpts{
+	n := env.Manifest.Signers()
+	return &health{env: env, signers: make([]standing, n), roundTrips: make([]time.Duration, n), up: promauto.With(env.Metrics).NewGaugeVec(prometheus.GaugeOpts{
 		Name: "quorate_signer_up", Help: "1 if the signer told the coordinator's latest probe that it is ready.",
 	}, []string{"signer"})}
 }
@@ -121,6 +124,16 @@ func (h *health) signed(set []int) {
 	}
 }
 
+// roundTrip returns that of the farthest signer of set, or 0 before any probe.
+func (h *health) roundTrip(set []int) (longest time.Duration) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, i := range set {
+		longest = max(longest, h.roundTrips[i-1])
+	}
+	return longest
+}
+
 // avoided lists the signers that cannot be counted on. One that was slow or
 // refused a request is not among them: it may well take the next.
 func (h *health) avoided() map[group.Party]string {
@@ -145,7 +158,9 @@ func (h *health) probe(ctx context.Context) {
 	var wg sync.WaitGroup
 	for i := 1; i <= len(h.signers); i++ {
 		wg.Go(func() {
+			began := time.Now()
 			problem := h.problemOf(ctx, i)
+			took := time.Since(began)
 			if ctx.Err() != nil {
 				return
 			}
@@ -159,6 +174,7 @@ func (h *health) probe(ctx context.Context) {
 			h.mu.Lock()
 			defer h.mu.Unlock()
 			h.clear(i, down, down)
+			h.roundTrips[i-1] = min(cmp.Or(h.roundTrips[i-1], took), took)
 		})
 	}
 	wg.Wait()

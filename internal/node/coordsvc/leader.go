@@ -9,6 +9,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/quorate/quorate/internal/coordinator"
 	"github.com/quorate/quorate/internal/fault"
@@ -40,6 +41,7 @@ type leader struct {
 	env      *party.Env
 	protocol *coordinator.Coordinator
 	health   *health
+	memory   *semaphore.Weighted
 	evidence []cachedEvidence // by signer
 
 	attempts prometheus.Counter
@@ -54,6 +56,7 @@ func newLeader(env *party.Env) (party.Service, error) {
 	with := promauto.With(env.Metrics)
 	return &leader{
 		env: env, protocol: protocol, health: newHealth(env), evidence: make([]cachedEvidence, env.Manifest.Signers()),
+		memory: semaphore.NewWeighted(roundsMemory),
 		attempts: with.NewCounter(prometheus.CounterOpts{
 			Name: "quorate_attempts_total", Help: "Signing attempts, of which most end in an ordinary rejection.",
 		}),
@@ -115,7 +118,7 @@ func (l *leader) try(ctx context.Context, job *party.Job, p pace, timedOut *bool
 	if err != nil {
 		return nil, err
 	}
-	result, err = l.protocol.Sign(ctx, coordinator.Job{Mu: job.Request.Mu, Signers: signers, Dial: m.dial, Timeout: p.reply})
+	result, err = l.rounds(ctx, coordinator.Job{Mu: job.Request.Mu, Signers: signers, Dial: m.dial, Timeout: p.reply})
 	l.attempts.Add(float64(result.Attempts))
 	var absent []absence
 	for _, f := range result.Faults {
@@ -138,6 +141,33 @@ func (l *leader) try(ctx context.Context, job *party.Job, p pace, timedOut *bool
 	}
 	l.health.signed(result.Set)
 	return &party.Signed{Signature: result.Signature, Signers: result.Set}, nil
+}
+
+// The rounds of all requests together hold about roundsMemory, and each attempt
+// about attemptMemory for each party. Further requests wait.
+const (
+	roundsMemory  = 16 << 20
+	attemptMemory = 20 << 10
+)
+
+// rounds runs the protocol. It sizes batches by the network's round trip: that
+// of the rounds themselves grows with the load, and wider batches would add to it.
+func (l *leader) rounds(ctx context.Context, job coordinator.Job) (coordinator.Result, error) {
+	need := l.env.Manifest.Threshold
+	switch roundTrip := l.health.roundTrip(job.Signers[:need]); {
+	case roundTrip < 3*time.Millisecond:
+		job.Batch = 4
+	case roundTrip < 15*time.Millisecond:
+		job.Batch = 8
+	default:
+		job.Batch = 16 // which fails once in 30
+	}
+	memory := min(int64(job.Batch*(need+1)*attemptMemory), roundsMemory/2)
+	if err := l.memory.Acquire(ctx, memory); err != nil {
+		return coordinator.Result{}, err
+	}
+	defer l.memory.Release(memory)
+	return l.protocol.Sign(ctx, job)
 }
 
 func (l *leader) noteFailure(signer int, err error) {
