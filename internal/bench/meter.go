@@ -95,13 +95,18 @@ func (m *meter) online(run func() (outcome, error)) error {
 		o, err = run()
 		return err
 	})
+	m.record(u, o)
+	return err
+}
+
+// record books one run of the operation.
+func (m *meter) record(u usage, o outcome) {
 	m.used.add(u)
 	m.squares += ms(u.cpu) * ms(u.cpu)
 	m.walls = append(m.walls, u.wall)
 	m.counted.attempts += o.attempts
 	m.counted.consumed += o.consumed
 	m.counted.batches += o.batches
-	return err
 }
 
 // ahead measures preprocessing, which returns the number of attempts that it has
