@@ -3,6 +3,7 @@ package approval
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/quorate/quorate/internal/digest"
 	"github.com/quorate/quorate/internal/group"
@@ -12,11 +13,12 @@ import (
 )
 
 // Reconcile settles, in one flight each way, the approvals that both servers
-// hold. It is for servers that collect all approvals before they talk, as in a
-// ceremony. An approval that only one of them holds stays unused.
+// hold. It is for servers that work in step, as in a ceremony. An approval that
+// only one of them holds stays unused.
 func (b *Box) Reconcile(ctx context.Context, peer link.Conn) error {
-	w := new(wire.Writer).Fixed(b.call.hash[:]).Count(len(b.entries))
-	for _, e := range b.entries {
+	unsettled := slices.DeleteFunc(slices.Clone(b.entries), func(e *entry) bool { return e.settled })
+	w := new(wire.Writer).Fixed(b.call.hash[:]).Count(len(unsettled))
+	for _, e := range unsettled {
 		w.Fixed(e.hash[:]).Bytes(b.Image(e.hash))
 	}
 	if err := peer.Send(ctx, w.Finish()); err != nil {

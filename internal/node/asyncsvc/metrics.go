@@ -30,7 +30,7 @@ func newMetrics(s *server) *metrics {
 	gauge("pool_attempts", "Attempts that are prepared.", func(pool mpcsign.Stats) int { return pool.Ready })
 	gauge("pool_loads", "Loads that are prepared.", func(pool mpcsign.Stats) int { return pool.ReadyLoads })
 	gauge("pool_full", "1 if there is a pool, and it is full.", func(pool mpcsign.Stats) int {
-		if pool.Target > 0 && pool.Ready >= pool.Target && pool.ReadyLoads >= pool.TargetLoads {
+		if pool.Target > 0 && pool.Full() {
 			return 1
 		}
 		return 0
