@@ -7,10 +7,12 @@ import (
 
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/inspect"
 	"github.com/quorate/quorate/internal/keydir"
 	"github.com/quorate/quorate/internal/keyfile"
 	"github.com/quorate/quorate/internal/keygen"
 	"github.com/quorate/quorate/internal/mldsa"
+	"github.com/quorate/quorate/internal/mpcsign"
 )
 
 func init() { register(newKeygenCommand) }
@@ -91,8 +93,13 @@ func (f *keygenFlags) run(cmd *cobra.Command) (err error) {
 	if o.Import != nil {
 		warnf(cmd, "note: %s still signs by itself; destroy it, and every copy, once the group works", f.imported)
 	}
+	if m.Profile == group.ProfileMPC {
+		if err := mpcsign.CheckMemory(m.Params(), m.Threshold, 0); err != nil {
+			warnf(cmd, "warning: this group cannot sign as it is configured: %v", err)
+		}
+	}
 	if *f.json {
-		return printJSON(cmd, describeGroup(m))
+		return printJSON(cmd, inspect.Summarize(m))
 	}
 	printf(cmd, "Made a %d-of-%d %s key, profile %s.", m.Threshold, m.Signers(), m.Params(), m.Profile)
 	printf(cmd, "Public key: %s", filepath.Join(f.dir, keydir.PublicFile))

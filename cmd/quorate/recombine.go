@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quorate/quorate/internal/atomicfile"
+	"github.com/quorate/quorate/internal/ceremony/groupdir"
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/keydir"
 	"github.com/quorate/quorate/internal/keyfile"
@@ -38,6 +39,9 @@ and no refresh takes that back. It is never offered over the network.`,
 		}
 		if _, err := os.Lstat(out); err == nil {
 			return fault.Input(atomicfile.Explain(out, fs.ErrExist))
+		}
+		if err := groupdir.Settle(dir, pass.ask); err != nil {
+			return err
 		}
 		key, err := keydir.Recombine(dir, with, pass.ask)
 		if err != nil {

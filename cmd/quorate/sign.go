@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -24,13 +25,14 @@ type signFlags struct {
 	mode     *messageMode
 	envelope *envelope
 	out      string
+	noWait   bool
 	json     *bool
 }
 
 // signedFile is what sign --json prints for each file.
 type signedFile struct {
 	File      string `json:"file"`
-	Signature string `json:"signature"`
+	Signature string `json:"signature,omitempty"`
 	Signers   []int  `json:"signers,omitempty"`
 	Request   string `json:"request,omitempty"`
 }
@@ -48,6 +50,8 @@ input, whose signature goes to standard output unless --out names a file.`,
 	}
 	f := &signFlags{signing: signingFlags(cmd), mode: messageFlags(cmd), envelope: envelopeFlags(cmd), json: jsonFlag(cmd)}
 	cmd.Flags().StringVarP(&f.out, "out", "o", "", "write the signature of the one FILE to `PATH`, or - for standard output")
+	cmd.Flags().BoolVar(&f.noWait, "no-wait", false, "async: file the request and print its id, for quorate request fetch")
+	cmd.MarkFlagsMutuallyExclusive("no-wait", "out")
 	cmd.RunE = f.run
 	return cmd
 }
@@ -73,7 +77,7 @@ func (f *signFlags) run(cmd *cobra.Command, files []string) error {
 		}
 		results = append(results, result)
 		if !*f.json && result.Signature != stdio {
-			printf(cmd, "%s", result.Signature)
+			printf(cmd, "%s", cmp.Or(result.Signature, result.Request))
 		}
 	}
 	if len(results) > 0 {
@@ -92,7 +96,7 @@ func (f *signFlags) check(cmd *cobra.Command, files []string) error {
 	}
 	for _, file := range files {
 		out := f.destination(file)
-		if out == stdio && (*f.json || isTerminal(cmd.OutOrStdout()) && *f.envelope.format != formatJWS && !f.envelope.pem) {
+		if out == stdio && !f.noWait && (*f.json || isTerminal(cmd.OutOrStdout()) && *f.envelope.format != formatJWS && !f.envelope.pem) {
 			return usagef(cmd, "the signature is binary and cannot share a terminal or --json; name a file with --out")
 		}
 		var source fs.FileInfo
@@ -139,6 +143,10 @@ func (f *signFlags) signFile(cmd *cobra.Command, g *groupSigner, job request.Job
 	}
 	if job, err = f.fill(job, file, message); err != nil {
 		return result, err
+	}
+	if f.noWait {
+		id, err := fileRequest(cmd, g, job)
+		return signedFile{File: file, Request: id}, err
 	}
 	signed, err := g.Client.Sign(cmd.Context(), job, g.Options)
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"path/filepath"
 
+	"github.com/quorate/quorate/internal/ceremony/groupdir"
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/group"
 	"github.com/quorate/quorate/internal/keydir"
@@ -75,7 +76,7 @@ func Run(ctx context.Context, dir string, o Options) (*group.Manifest, error) {
 		if err != nil {
 			return nil, err
 		}
-		m, err := o.deal(homes)
+		m, err := o.makeKey(ctx, homes)
 		if err != nil {
 			return nil, err
 		}
@@ -107,9 +108,10 @@ func (o Options) makeHomes(ctx context.Context, dir string, clientID *group.Publ
 	return homes, nil
 }
 
-func (o Options) deal(homes map[group.Party]*store.Home) (*group.Manifest, error) {
+// makeKey gives every party but the client its first epoch.
+func (o Options) makeKey(ctx context.Context, homes map[group.Party]*store.Home) (*group.Manifest, error) {
 	if o.NoDealer {
-		return nil, errors.New("this build makes keys only with a dealer")
+		return groupdir.Generate(ctx, homes, o.Plan, o.Params, o.Progress)
 	}
 	o.Progress("dealing the shares")
 	key := o.Import
