@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"sync"
 
+	"github.com/quorate/quorate/internal/ceremony/groupdir"
 	"github.com/quorate/quorate/internal/client"
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/group"
@@ -39,6 +40,9 @@ type Options struct {
 func Open(dir string, o Options) (*client.Client, error) {
 	g := &localGroup{dir: dir, options: o, started: map[group.Party]started{}}
 	g.network = &transport.Memory{Resolve: g.resolve}
+	if err := groupdir.Settle(dir, o.Passphrase); err != nil {
+		return nil, err
+	}
 	if err := g.readManifest(); err != nil {
 		return nil, err
 	}

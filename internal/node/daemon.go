@@ -19,7 +19,7 @@ func (n *Node) RunDaemon(ctx context.Context, listen, monitor string) error {
 	}
 	// The other profiles budget their memory themselves, by [pool].
 	if m := n.current.Load().manifest; m.Profile == group.ProfileCoordinator {
-		process.KeepHeapUnder(52<<20 + int64(m.Signers())*int64(m.Threshold)<<14)
+		process.KeepHeapUnder(60<<20 + int64(m.Signers())*int64(m.Threshold)<<14)
 	}
 
 	hangups := make(chan os.Signal, 1)

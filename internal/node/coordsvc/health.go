@@ -91,6 +91,21 @@ func (h *health) prefer(candidates []int) []int {
 	return slices.SortedStableFunc(slices.Values(candidates), func(a, b int) int { return cmp.Compare(now[a-1], now[b-1]) })
 }
 
+// demoteFailed moves the signers that have been slow or worse since a time to the end.
+func (h *health) demoteFailed(signers []int, since time.Time) []int {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	var kept, demoted []int
+	for _, i := range signers {
+		if s := h.signers[i-1]; s.condition >= slow && s.since.After(since) {
+			demoted = append(demoted, i)
+		} else {
+			kept = append(kept, i)
+		}
+	}
+	return append(kept, demoted...)
+}
+
 // set records a failure, unless a worse one is known.
 func (h *health) set(signer int, c condition, why string) {
 	h.mu.Lock()

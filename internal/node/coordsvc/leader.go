@@ -143,9 +143,10 @@ func (l *leader) try(ctx context.Context, job *party.Job, p pace, timedOut *bool
 	return &party.Signed{Signature: result.Signature, Signers: result.Set}, nil
 }
 
-// The rounds of all requests together hold about roundsMemory, and each attempt
-// about attemptMemory for each party. Further requests wait.
+// At most maxRounds requests are in their rounds at once. Together they hold about
+// roundsMemory, at attemptMemory for each attempt and party. The others wait.
 const (
+	maxRounds     = 16
 	roundsMemory  = 16 << 20
 	attemptMemory = 20 << 10
 )
@@ -153,6 +154,7 @@ const (
 // rounds runs the protocol. It sizes batches by the network's round trip: that
 // of the rounds themselves grows with the load, and wider batches would add to it.
 func (l *leader) rounds(ctx context.Context, job coordinator.Job) (coordinator.Result, error) {
+	began := time.Now()
 	need := l.env.Manifest.Threshold
 	switch roundTrip := l.health.roundTrip(job.Signers[:need]); {
 	case roundTrip < 3*time.Millisecond:
@@ -162,11 +164,12 @@ func (l *leader) rounds(ctx context.Context, job coordinator.Job) (coordinator.R
 	default:
 		job.Batch = 16 // which fails once in 30
 	}
-	memory := min(int64(job.Batch*(need+1)*attemptMemory), roundsMemory/2)
+	memory := min(max(int64(job.Batch*(need+1)*attemptMemory), roundsMemory/maxRounds), roundsMemory/2)
 	if err := l.memory.Acquire(ctx, memory); err != nil {
 		return coordinator.Result{}, err
 	}
 	defer l.memory.Release(memory)
+	job.Signers = l.health.demoteFailed(job.Signers, began) // while this request waited
 	return l.protocol.Sign(ctx, job)
 }
 
