@@ -29,6 +29,7 @@ type trial struct {
 	perJob     bool // each job brings its shares, as in profile async
 	evaluation engine.Evaluation
 	config     Config
+	configure  func(party int, config *Config)
 	meshes     []link.Mesh
 	observe    func(engine.Opening) // at party 0
 	nonce      func(attempt int) []mldsa.Poly
@@ -125,6 +126,9 @@ func (tr *trial) start(t testing.TB) []error {
 		}
 		if !tr.perJob {
 			config.Share = &tr.shares[m.Self]
+		}
+		if tr.configure != nil {
+			tr.configure(m.Self, &config)
 		}
 		r, err := start(t.Context(), m, config, func(ctx context.Context, m link.Mesh) (_ *engine.Engine, err error) {
 			source, settings := ideal[m.Self], engine.Config{Evaluation: tr.evaluation}

@@ -272,6 +272,9 @@ func (r *Run) follow(resolve func(context.Context, []byte) (Job, error)) error {
 	if err != nil {
 		return abort.New(abort.Malformed, 0)
 	}
+	if o.kind == orderRefill && r.full() {
+		return abort.New(CheckBudget, 0)
+	}
 	if o.kind != orderSign {
 		_, err := r.carryOut(o, nil)
 		return err

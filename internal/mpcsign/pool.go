@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/mldsa"
-	"github.com/quorate/quorate/internal/mpc/abort"
 )
 
 // Every party's pool holds the same entries in the same order, since all that
@@ -19,10 +18,7 @@ func (r *Run) full() bool {
 // refill adds one Load or one batch of attempts, whichever is the scarcer.
 func (r *Run) refill(ctx context.Context) error {
 	z := r.sizes
-	switch {
-	case r.full():
-		return abort.New(abort.Malformed, 0) // no leader may push a party over its budget
-	case len(r.loaders) < z.loads && len(r.loaders)*z.attempts <= len(r.attempts)*z.loads:
+	if len(r.loaders) < z.loads && len(r.loaders)*z.attempts <= len(r.attempts)*z.loads {
 		return r.addLoader(ctx)
 	}
 	return r.addAttempts(ctx, min(z.batch, z.attempts-len(r.attempts)))

@@ -152,21 +152,24 @@ func (s *signer) productRelation(words [][]uint32) []uint32 {
 // decomposeProducts has each party input v_i = m·A·y_i and prove it. From their
 // sum the circuit takes w1 and the edge of w0, which stay shared.
 func (s *signer) decomposeProducts(ctx context.Context, drafts []*draft) error {
-	offset := gadget.DecomposeOffset(s.Params)
-	var products []engine.Assignment
 	over, jobs := make([][]engine.Reservation, len(drafts)), make([]engine.Job, len(drafts))
 	for i, d := range drafts {
-		v := addToEach(s.scaledProduct(d.y), ownOffset(s.e, offset))
-		values := lanesOf(v)
-		clear(v)
-		defer clear(values)
-		products = append(products, s.inputs(d.vParts, values)...)
 		over[i] = []engine.Reservation{d.yParts, d.vParts}
 		jobs[i] = engine.Job{Circuit: s.decompose, Inputs: wiresOf(d.vParts, gadget.Width)}
 	}
 	proofs, err := s.e.PrepareProof(ctx, over...)
 	if err != nil {
 		return err
+	}
+
+	offset := gadget.DecomposeOffset(s.Params)
+	var products []engine.Assignment
+	for _, d := range drafts {
+		v := addToEach(s.scaledProduct(d.y), ownOffset(s.e, offset))
+		values := lanesOf(v)
+		clear(v)
+		defer clear(values)
+		products = append(products, s.inputs(d.vParts, values)...)
 	}
 	if err := s.e.Assign(ctx, products...); err != nil {
 		return err

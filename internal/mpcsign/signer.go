@@ -8,8 +8,13 @@ import (
 	"github.com/quorate/quorate/internal/mpc/engine"
 )
 
-// CheckResponse is that the opened shares add up to a z that answers the challenge.
-const CheckResponse abort.Check = "response"
+// The checks of this package. Those of the layers below can end a run too.
+const (
+	// CheckResponse is that the opened shares add up to a z that answers the challenge.
+	CheckResponse abort.Check = "response"
+	// CheckBudget is that the leader orders no refill of a full pool.
+	CheckBudget abort.Check = "pool size"
+)
 
 // All that the signer opens or publishes.
 const (
