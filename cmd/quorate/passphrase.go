@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"sync"
 
 	"github.com/spf13/cobra"
@@ -123,11 +124,14 @@ func (p *passphrases) readPreset() error {
 		return err
 	}
 	defer clear(text)
-	line := bytes.Trim(text, "\n")
-	if len(line) == 0 || bytes.Contains(line, []byte("\n")) {
+	lines := slices.DeleteFunc(bytes.Split(text, []byte("\n")), func(line []byte) bool { return len(bytes.TrimSpace(line)) == 0 })
+	if len(lines) != 1 {
 		return fault.Input(fmt.Errorf("%s must hold the passphrase on one line, and nothing else", p.path()))
 	}
-	p.known = bytes.Clone(line)
+	if len(bytes.TrimSpace(lines[0])) != len(lines[0]) {
+		return fault.Input(fmt.Errorf("the passphrase in %s starts or ends with a space; remove that, or if it is meant, give the passphrase in %s", p.path(), p.env))
+	}
+	p.known = bytes.Clone(lines[0])
 	return nil
 }
 

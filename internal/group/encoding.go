@@ -131,11 +131,11 @@ func ParseManifestJSON(text []byte) (*Manifest, error) {
 	decoder.DisallowUnknownFields()
 	err := decoder.Decode(&j)
 	switch {
-	case j.Format == ManifestFormat && j.Version != manifestVersion:
+	case j.Format == ManifestFormat && j.Version > manifestVersion:
 		return nil, fmt.Errorf("the manifest has format version %d and this release reads version %d; use a newer quorate", j.Version, manifestVersion)
 	case err != nil:
 		return nil, fmt.Errorf("it is not a whole group manifest: %s", textfile.Visible(err.Error()))
-	case j.Format != ManifestFormat:
+	case j.Format != ManifestFormat, j.Version != manifestVersion:
 		return nil, errors.New("it is not a group manifest")
 	}
 	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
