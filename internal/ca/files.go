@@ -82,5 +82,8 @@ func ReadSerials(path string) ([]Serial, error) {
 		}
 		serials = append(serials, s)
 	}
+	if len(serials) == 0 {
+		return nil, unusable(path, errors.New("it holds no serial"))
+	}
 	return serials, nil
 }

@@ -3,7 +3,6 @@ package transit
 import (
 	"context"
 	"crypto/tls"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -12,7 +11,6 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/textfile"
 )
 
 // ErrNeedsTLS refuses to send tokens across a network in the clear.
@@ -35,46 +33,6 @@ func Listen(address string, certificate *tls.Certificate) (net.Listener, error) 
 		return listener, nil
 	}
 	return tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{*certificate}, MinVersion: tls.VersionTLS12}), nil
-}
-
-// ReadKeyPair reads a TLS certificate chain and its key, each in PEM or DER.
-func ReadKeyPair(certificatePath, keyPath string) (*tls.Certificate, error) {
-	chain, err := readAsPEM(certificatePath, "CERTIFICATE")
-	if err != nil {
-		return nil, err
-	}
-	key, err := readAsPEM(keyPath, "PRIVATE KEY")
-	if err != nil {
-		return nil, err
-	}
-	defer clear(key)
-	pair, err := tls.X509KeyPair(chain, key)
-	if err != nil {
-		return nil, fault.Input(fmt.Errorf("cannot use %s with %s: %w", certificatePath, keyPath, err))
-	}
-	return &pair, nil
-}
-
-// readAsPEM returns a file as tidy PEM, with label on what has none.
-func readAsPEM(path, label string) ([]byte, error) {
-	data, err := textfile.ReadRaw(path, 1<<20)
-	if err != nil {
-		return nil, err
-	}
-	defer clear(data)
-	blocks, err := textfile.Blocks(data)
-	if err != nil {
-		return nil, fault.Input(fmt.Errorf("cannot use %s: %w; check that it is the right file", path, err))
-	}
-	var out []byte
-	for _, b := range blocks {
-		if b.Type == "" {
-			b.Type = label
-		}
-		out = append(out, pem.EncodeToMemory(&b)...)
-		clear(b.Bytes)
-	}
-	return out, nil
 }
 
 // Serve serves until ctx ends, and then gives requests ten seconds to finish.

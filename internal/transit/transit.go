@@ -112,6 +112,8 @@ func statusOf(err error) int {
 		return e.status
 	}
 	switch {
+	case errors.Is(err, fault.ErrNoQuorum):
+		return http.StatusServiceUnavailable
 	case errors.Is(err, fault.ErrInput):
 		return http.StatusBadRequest
 	case errors.Is(err, fault.ErrRefused):

@@ -25,6 +25,7 @@ import (
 	vault "github.com/hashicorp/vault/api"
 
 	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/vectors"
 )
 
 const token = "a-token-for-tests-only"
@@ -48,6 +49,8 @@ func (g group) Sign(random io.Reader, message []byte, opts crypto.SignerOpts) ([
 	switch string(message) {
 	case "refuse":
 		return nil, fault.Refused(errors.New("the policy says no"))
+	case "alone":
+		return nil, fault.Refused(fault.ErrNoQuorum)
 	case "stall":
 		<-g.ctx.Done()
 		return nil, g.ctx.Err()
@@ -192,6 +195,7 @@ func TestRefusedByName(t *testing.T) {
 		{sign, "", strings.Repeat(" ", maxBody+1), 413, "over the limit"},
 		{sign, "", `{"input":"` + b64([]byte("refuse")) + `"}`, 403, "the policy says no"},
 		{sign, "", `{"input":"` + b64([]byte("stall")) + `"}`, 503, "deadline"},
+		{sign, "", `{"input":"` + b64([]byte("alone")) + `"}`, 503, "no quorum"},
 		{verify, "", `{"hmac":"vault:v1:YQ=="}`, 400, "hmac"},
 		{verify, "", `{"input":""}`, 400, "missing signature"},
 		{verify, "", `{"signature":"vault:v2:YQ=="}`, 400, "vault:v1:"},
@@ -240,6 +244,15 @@ func TestTLS(t *testing.T) {
 	_, err = client.Logical().Write("transit/sign/release", fields{"input": ""})
 	stop()
 	must(t, errors.Join(err, <-done))
+}
+
+func TestTLSKeyForms(t *testing.T) {
+	certificate := vectors.Path(t, "rfc9881/ML-DSA-44.crt")
+	for key, usable := range map[string]bool{"44-seed": true, "44-both": true, "44-expanded": false, "65-both": false} {
+		if _, err := ReadKeyPair(certificate, vectors.Path(t, "rfc9881/ML-DSA-"+key+".priv")); (err == nil) != usable {
+			t.Errorf("%s: got %v", key, err)
+		}
+	}
 }
 
 func TestReadTokens(t *testing.T) {
