@@ -1,7 +1,6 @@
 package mpcsvc
 
 import (
-	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -65,7 +64,7 @@ func (h *health) note(teller int, signers set, why complaints) {
 		among := signers
 		if c.against != 0 {
 			among = set{c.by, c.against}
-			if teller != h.env.Party.Index && c.by != h.env.Party.Index {
+			if teller != h.env.Party.Index {
 				among = append(among, teller)
 			}
 			among = slices.Compact(slices.Sorted(slices.Values(among)))
@@ -92,12 +91,12 @@ func (h *health) allWell(signers set) bool {
 		!slices.ContainsFunc(h.disputes, func(d dispute) bool { return signers.hasAll(d.among) })
 }
 
-// sort moves doubtful candidates to the back, and returns the groups that
-// should not sign together.
-func (h *health) sort(candidates []int) (apart []set) {
+// doubts returns how much speaks against each signer, and the groups that should
+// not sign together.
+func (h *health) doubts() (doubt map[int]int, apart []set) {
 	h.lock()
 	defer h.mu.Unlock()
-	doubt := map[int]int{}
+	doubt = map[int]int{}
 	for i := range h.absent {
 		doubt[i] = maxDisputes + 1
 	}
@@ -108,8 +107,7 @@ func (h *health) sort(candidates []int) (apart []set) {
 		}
 	}
 	delete(doubt, h.env.Party.Index)
-	slices.SortStableFunc(candidates, func(a, b int) int { return cmp.Compare(doubt[a], doubt[b]) })
-	return apart
+	return doubt, apart
 }
 
 func (h *health) avoided() map[group.Party]string {

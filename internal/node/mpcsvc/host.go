@@ -73,13 +73,17 @@ func (s *service) Sign(ctx context.Context, job *party.Job) (*party.Signed, erro
 			return &party.Signed{Signature: signature, Signers: signers}, nil
 		}
 		if why, ok := errors.AsType[complaints](err); ok {
-			h.failures = append(h.failures, failure{signers, why})
-			s.health.note(signers[0], signers, why)
+			h.fail(signers, why)
 		} else if ctx.Err() == nil {
 			h.lose(signers[0], err)
 		}
 	}
 	return nil, h.noQuorum(ctx)
+}
+
+func (h *hosting) fail(signers set, why complaints) {
+	h.failures = append(h.failures, failure{signers, why})
+	h.health.note(signers[0], signers, why)
 }
 
 func (h *hosting) close() {
@@ -96,6 +100,16 @@ func (h *hosting) close() {
 // nextSet returns the best set that is left, or nil. It keeps disputing signers
 // apart if it can. Last it tries once more the sets that only lost a connection.
 func (h *hosting) nextSet() set {
+	doubts, apart := h.health.doubts()
+	// A complaint can be false, but each set that fails holds a signer at fault.
+	failures := map[int]int{}
+	for _, f := range h.failures {
+		for _, i := range f.set {
+			if i != h.self {
+				failures[i]++
+			}
+		}
+	}
 	rank := func(i int) int {
 		if h.preferred.has(i) {
 			return 0
@@ -105,8 +119,9 @@ func (h *hosting) nextSet() set {
 		return 2
 	}
 	candidates := slices.DeleteFunc(slices.Clone(h.job.With), func(i int) bool { return h.missing[i] != nil })
-	slices.SortStableFunc(candidates, func(a, b int) int { return cmp.Compare(rank(a), rank(b)) })
-	apart := h.health.sort(candidates)
+	slices.SortStableFunc(candidates, func(a, b int) int {
+		return cmp.Or(cmp.Compare(failures[a], failures[b]), cmp.Compare(doubts[a], doubts[b]), cmp.Compare(rank(a), rank(b)))
+	})
 
 	failed := func(signers set) (times int, worse bool) {
 		for _, f := range h.failures {
