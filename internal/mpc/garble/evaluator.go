@@ -59,8 +59,7 @@ func (e *Evaluator) Evaluate(pass *gates.Pass, inputLabels [][]byte) []block.Blo
 			for to, w := range walks {
 				γ := w.Wires[gate.Out]
 				block.XOR(pad, and.A.MAC[to], w.Wires[gate.A])
-				block.XORIf(γ, and.C.MAC[to], and.B.MAC[to], and.D)
-				block.XORIf(γ, γ, pad, and.E)
+				block.XORIf2(γ, and.C.MAC[to], and.B.MAC[to], pad, and.D, and.E)
 				for from, source := range walks {
 					tweakX, tweakY := e.job.tweaks(from, to, done, lanes)
 					block.Hash(pad, source.Wires[gate.A], block.Block{}, tweakX)

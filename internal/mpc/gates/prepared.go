@@ -45,8 +45,7 @@ func (g *And) Combine(shares []block.Bits) block.Bits {
 // TagShare adds to t the MACs on Share under peer's key. It uses them up.
 func (g *And) TagShare(t *Tag, peer int) {
 	mac := g.C.MAC[peer]
-	block.XORIf(mac, mac, g.B.MAC[peer], g.D)
-	block.XORIf(mac, mac, g.A.MAC[peer], g.E)
+	block.XORIf2(mac, mac, g.B.MAC[peer], g.A.MAC[peer], g.D, g.E)
 	t.Add(mac)
 }
 
@@ -54,8 +53,7 @@ func (g *And) TagShare(t *Tag, peer int) {
 // It uses up the keys.
 func (g *And) ExpectShare(t *Tag, peer int, share block.Bits, Δ block.Block) {
 	key := g.C.Key[peer]
-	block.XORIf(key, key, g.B.Key[peer], g.D)
-	block.XORIf(key, key, g.A.Key[peer], g.E)
+	block.XORIf2(key, key, g.B.Key[peer], g.A.Key[peer], g.D, g.E)
 	block.XORConstIf(key, key, Δ, share)
 	t.Add(key)
 }
