@@ -117,9 +117,11 @@ func TestOpeningRules(t *testing.T) {
 		p.refuses(p.opening, errNoOpening)
 
 		p = r.probe()
-		p.must(p.nonce, p.answer)
+		p.must(p.nonce)
 		seed := p.batch.r
+		p.must(p.answer)
 		time.Sleep(BlameWindow + time.Second)
+		synctest.Wait()
 		p.refuses(p.opening, errNoOpening)
 		if *seed != (nonceSeed{}) {
 			t.Error("r_i outlives the window")
