@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"maps"
 	"math/big"
-	"math/rand/v2"
 	"slices"
 
 	"github.com/quorate/quorate/internal/digest"
+	"github.com/quorate/quorate/internal/group"
 )
 
 // A share shifted along the kernel of [A | I] passes the t_i check, and shows
@@ -85,12 +85,12 @@ func (b *Box) untried(signers []int, t int) ([]int, bool) {
 	if new(big.Int).Binomial(int64(len(signers)), int64(t)).Cmp(big.NewInt(int64(len(tried)))) <= 0 {
 		return nil, false
 	}
-	draw := rand.New(rand.NewChaCha8(digest.New("approval/set").Digest(b.call.hash).Uint(uint64(len(b.failed))).Sum()))
-	for first := true; ; first = false {
-		draw.Shuffle(len(signers), func(i, j int) { signers[i], signers[j] = signers[j], signers[i] })
-		if first {
-			slices.SortStableFunc(signers, func(x, y int) int { return cmp.Compare(failures[x], failures[y]) })
-		}
+	draw := digest.New("approval/set").Digest(b.call.hash).Uint(uint64(len(b.failed)))
+	for lots := make([]byte, 4*(group.MaxSigners+1)); ; failures = nil {
+		_, _ = draw.Read(lots) // never fails
+		slices.SortFunc(signers, func(x, y int) int {
+			return cmp.Or(failures[x]-failures[y], bytes.Compare(lots[4*x:][:4], lots[4*y:][:4]), x-y)
+		})
 		if set := slices.Sorted(slices.Values(signers[:t])); !tried[fmt.Sprint(set)] {
 			return set, true
 		}

@@ -53,23 +53,16 @@ func runAsync(ctx context.Context, c Case, m *meter) error {
 	if err := leader.Fill(ctx); err != nil {
 		return err
 	}
-	var approving, checking time.Duration
+	var approving, checking, beforeLoad time.Duration
 	runs := 0
 	for ; m.more(); runs++ {
 		r, err := s.open(ctx)
 		if err != nil {
 			return err
 		}
-		began := time.Now()
-		last, err := r.call.Approve(s.dealt.Of(group.Signer(c.Threshold)))
-		if err != nil {
-			return err
-		}
-		approving += time.Since(began)
-
 		before := leader.Stats()
 		if err := m.online(func() (outcome, error) {
-			err := s.finish(ctx, r, last)
+			err := s.finish(ctx, r)
 			after := leader.Stats()
 			return outcome{
 				attempts: int(after.Tried - before.Tried), consumed: int(after.Attempts - before.Attempts), batches: int(after.Batches - before.Batches),
@@ -77,7 +70,7 @@ func runAsync(ctx context.Context, c Case, m *meter) error {
 		}); err != nil {
 			return err
 		}
-		checking += r.beforeLoad
+		approving, checking, beforeLoad = approving+r.approving, checking+r.checking, beforeLoad+r.beforeLoad
 		if err := m.ahead(func() (int, error) {
 			err := leader.Fill(ctx)
 			return int(leader.Stats().Prepared - before.Prepared), err
@@ -85,8 +78,9 @@ func runAsync(ctx context.Context, c Case, m *meter) error {
 			return err
 		}
 	}
-	m.figure("ms for a signer to approve", ms(approving)/float64(runs))
-	m.figure("ms from the last approval to the Load", ms(checking)/float64(runs))
+	m.figure("CPU ms for all T signers to approve", ms(approving)/float64(runs))
+	m.figure("CPU ms for both servers to check the first T − 1 approvals", ms(checking)/float64(runs))
+	m.figure("ms from the last approval to the Load", ms(beforeLoad)/float64(runs))
 	return nil
 }
 
@@ -136,10 +130,12 @@ func eachServer(ctx context.Context, work func(ctx context.Context, i int) error
 
 // An asyncRequest is open on both servers.
 type asyncRequest struct {
-	request    *request.Request
-	call       *approval.Call
-	boxes      [2]*approval.Box
-	beforeLoad time.Duration
+	request *request.Request
+	call    *approval.Call
+	boxes   [2]*approval.Box
+	last    []byte // the approval that has yet to arrive
+
+	approving, checking, beforeLoad time.Duration
 }
 
 // open returns a request that has T − 1 approvals.
@@ -162,16 +158,19 @@ func (s *asyncServers) open(ctx context.Context) (r *asyncRequest, err error) {
 	if r.call, err = approval.NewCall(subject, [2][]byte{keys[0].Offer(), keys[1].Offer()}); err != nil {
 		return nil, err
 	}
-	approvals := make([][]byte, m.Threshold-1)
+	approvals, began := make([][]byte, m.Threshold), cpuTime()
 	for i := range approvals {
 		if approvals[i], err = r.call.Approve(s.dealt.Of(group.Signer(i + 1))); err != nil {
 			return nil, err
 		}
 	}
-	return r, eachServer(ctx, func(ctx context.Context, i int) error {
+	r.last, r.approving = approvals[0], cpuTime()-began
+	err = eachServer(ctx, func(ctx context.Context, i int) error {
 		r.boxes[i] = approval.NewBox(r.call, keys[i])
-		return s.receive(ctx, r, i, approvals...)
+		return s.receive(ctx, r, i, approvals[1:]...)
 	})
+	r.checking = cpuTime() - began - r.approving
+	return r, err
 }
 
 func (s *asyncServers) receive(ctx context.Context, r *asyncRequest, i int, approvals ...[]byte) error {
@@ -188,12 +187,12 @@ func (s *asyncServers) receive(ctx context.Context, r *asyncRequest, i int, appr
 }
 
 // finish takes the last approval, and signs.
-func (s *asyncServers) finish(ctx context.Context, r *asyncRequest, last []byte) error {
+func (s *asyncServers) finish(ctx context.Context, r *asyncRequest) error {
 	began := time.Now()
 	return eachServer(ctx, func(ctx context.Context, i int) error {
 		box := r.boxes[i]
 		defer box.Wipe()
-		if err := s.receive(ctx, r, i, last); err != nil {
+		if err := s.receive(ctx, r, i, r.last); err != nil {
 			return err
 		}
 		set, ok := box.NextSet()

@@ -203,7 +203,7 @@ func BenchmarkLastApproval(b *testing.B) {
 			median := medianOf(times)
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(median.Seconds()*1000, "ms")
-			b.ReportMetric(float64(median)/float64(oneSignature(b)), "B")
+			b.ReportMetric(float64(median)/float64(oneSignature(b)), "times-B")
 		})
 	}
 }
@@ -253,4 +253,3 @@ func oneSignature(b *testing.B) time.Duration {
 	}
 	return time.Since(began) / count
 }
-
