@@ -3,10 +3,13 @@ package ceremony
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math/bits"
 	"slices"
 
 	"github.com/quorate/quorate/internal/digest"
+	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/group"
 	"github.com/quorate/quorate/internal/link"
 	"github.com/quorate/quorate/internal/mldsa"
 	"github.com/quorate/quorate/internal/mpc/abort"
@@ -223,4 +226,17 @@ func sum(vectors [][]mldsa.Element) []mldsa.Element {
 		mldsa.Add(total, total, v)
 	}
 	return total
+}
+
+// CheckMemory refuses a ceremony whose computation does not fit in budget bytes
+// at each computing party, or in the signer's default if budget is 0. It also
+// refuses a threshold at which the group could then neither sign nor reshare back.
+func (p *Proposal) CheckMemory(budget int64) error {
+	if p.Profile != group.ProfileMPC || p.Operation == Refresh {
+		return nil
+	}
+	if err := mpcsign.CheckMemory(p.Params, max(p.Threshold, len(p.dealers())), budget); err != nil {
+		return fault.Refused(fmt.Errorf("%w; choose a lower threshold, or raise memory under [pool] in config.toml", err))
+	}
+	return nil
 }

@@ -63,10 +63,7 @@ func Run(ctx context.Context, mesh link.Mesh, p *Proposal, consents []Consent, m
 	if seat, ok := p.Find(me.Secrets.Identity.Public().Fingerprint()); !ok || seat != mesh.Self || mesh.Size() != len(p.Seats) {
 		return nil, fault.Refused(fmt.Errorf("%s does not have this seat in the %s", me.Ledger.home.Dir(), p.Operation))
 	}
-	r := &run{Participant: me, session: session{
-		Proposal: p, mesh: mesh, rand: rand.Reader, progress: me.Progress,
-		patience: cmp.Or(me.Patience, DefaultPatience), step: StepHello, view: digest.Of("ceremony/start"),
-	}}
+	r := newRun(mesh, p, me)
 	defer r.wipe()
 	c, err := r.certify(ctx, consents)
 	if err != nil {
@@ -77,6 +74,13 @@ func Run(ctx context.Context, mesh link.Mesh, p *Proposal, consents []Consent, m
 		return c, fault.Refused(fmt.Errorf("epoch %d is certified, but %s could not begin it: %w", p.Epoch, r.self().Name(), err))
 	}
 	return c, nil
+}
+
+func newRun(mesh link.Mesh, p *Proposal, me Participant) *run {
+	return &run{Participant: me, session: session{
+		Proposal: p, mesh: mesh, rand: rand.Reader, progress: me.Progress,
+		patience: cmp.Or(me.Patience, DefaultPatience), step: StepHello, view: digest.Of("ceremony/start"),
+	}}
 }
 
 // certify is the ceremony, from top to bottom.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -180,9 +181,16 @@ type staged struct {
 	proposals []*Proposal
 	// edits changes what a seat sends.
 	edits map[int]linktest.Edit
+	// plays replaces a seat's Run.
+	plays map[int]func(context.Context, *run) error
+	// stops ends a seat's run, once it has begun.
+	stops []context.CancelFunc
 
-	mu   sync.Mutex
-	sent []sentFrame
+	steps []atomic.Uint32
+	mu    sync.Mutex
+	sent  []sentFrame
+	// withheld has signatures that were made and not sent.
+	withheld []sentFrame
 }
 
 type sentFrame struct {
@@ -191,12 +199,13 @@ type sentFrame struct {
 }
 
 func (w *world) stage(p *Proposal) *staged {
-	s := &staged{Proposal: p, edits: map[int]linktest.Edit{}}
+	s := &staged{Proposal: p, edits: map[int]linktest.Edit{}, steps: make([]atomic.Uint32, len(p.Seats))}
 	w.runs++
 	sources := authtest.Sources(max(2, len(p.dealers())), w.runs)
-	for _, seat := range p.Seats {
+	for i, seat := range p.Seats {
 		home := w.holder(seat.Identity)
 		me := Participant{Ledger: home.Ledger, Secrets: must(home.Secrets())}
+		me.Progress = func(step Step) { s.steps[i].Store(uint32(step)) }
 		if !w.real {
 			me.source = func(m link.Mesh) auth.Source { return sources[m.Self] }
 		}
@@ -214,13 +223,17 @@ type outcome struct {
 
 func (s *staged) run(ctx context.Context) outcome {
 	meshes := link.Meshes(len(s.Seats))
+	contexts := make([]context.Context, len(meshes))
+	s.stops = make([]context.CancelFunc, len(meshes))
 	for from, mesh := range meshes {
+		contexts[from], s.stops[from] = context.WithCancel(ctx)
+		defer s.stops[from]()
 		meshes[from] = linktest.Tamper(mesh, func(to, seq int, frame []byte) ([]byte, bool) {
 			keep := true
 			if edit := s.edits[from]; edit != nil {
 				frame, keep = edit(to, seq, frame)
 			}
-			if _, ok := stepOf(frame); ok && keep {
+			if keep && s.ours(from, frame) {
 				s.mu.Lock()
 				defer s.mu.Unlock()
 				s.sent = append(s.sent, sentFrame{from, to, slices.Clone(frame)})
@@ -230,17 +243,41 @@ func (s *staged) run(ctx context.Context) outcome {
 	}
 	o := outcome{certificates: make([]*Certificate, len(meshes))}
 	o.errs = linktest.Run(meshes, func(m link.Mesh) (err error) {
-		o.certificates[m.Self], err = Run(ctx, m, s.proposals[m.Self], s.consents, s.participants[m.Self])
+		if play := s.plays[m.Self]; play != nil {
+			return play(ctx, newRun(m, s.Proposal, s.participants[m.Self]))
+		}
+		o.certificates[m.Self], err = Run(contexts[m.Self], m, s.proposals[m.Self], s.consents, s.participants[m.Self])
 		return err
 	})
 	return o
 }
 
-func stepOf(frame []byte) (Step, bool) {
-	if len(frame) < headerSize || len(frame) > 64<<10 {
-		return 0, false
+// ours tells the ceremony's own frames from farewells and from those of the
+// protocols to which it lends its connections.
+func (s *staged) ours(from int, frame []byte) bool {
+	step := Step(s.steps[from].Load())
+	return len(frame) >= headerSize && Step(frame[0]) == step && step != StepCompute && step != StepProve
+}
+
+// at has a seat pass the payloads of one step through change, which returns nil
+// to send nothing.
+func (s *staged) at(seat int, step Step, change func(to int, payload []byte) []byte) {
+	earlier := s.edits[seat]
+	s.edits[seat] = func(to, seq int, frame []byte) ([]byte, bool) {
+		if s.ours(seat, frame) && Step(frame[0]) == step {
+			payload := change(to, frame[headerSize:])
+			return append(frame[:headerSize], payload...), payload != nil
+		}
+		if earlier != nil {
+			return earlier(to, seq, frame)
+		}
+		return frame, true
 	}
-	return Step(frame[0]), Step(frame[0]) <= StepSign
+}
+
+// frames returns what the seats other than except have sent at a step.
+func (s *staged) frames(step Step, except int) []sentFrame {
+	return slices.DeleteFunc(slices.Clone(s.sent), func(f sentFrame) bool { return Step(f.frame[0]) != step || f.from == except })
 }
 
 // hold runs a ceremony that must succeed, and tells the homes that had no seat.

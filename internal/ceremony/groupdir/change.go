@@ -42,6 +42,8 @@ type sitting struct {
 	terms   ceremony.Terms
 	present map[group.Party]seated
 	absent  map[group.Party]error
+	// memory is each party's budget, or 0 for the default.
+	memory int64
 	// newcomers are the homes made for this ceremony.
 	newcomers []seated
 }
@@ -153,6 +155,9 @@ func (s *sitting) absences() string {
 }
 
 func (s *sitting) hold(ctx context.Context, p *ceremony.Proposal) (*ceremony.Certificate, error) {
+	if err := p.CheckMemory(s.memory); err != nil {
+		return nil, err
+	}
 	homes := make([]seated, len(p.Seats))
 	for i, seat := range p.Seats {
 		homes[i] = s.present[seat.Old]
@@ -185,6 +190,7 @@ func (s *sitting) proposeReshare(c Change) (*ceremony.Proposal, error) {
 	if err != nil {
 		return nil, err
 	}
+	s.memory = int64(settings.Pool.Memory)
 	s.terms.Clients, s.terms.Addresses = addressbook.Clients(rules), maps.Clone(settings.Peers)
 	if len(plan.Replace)+added == 0 {
 		return ceremony.ProposeReshare(s.base, plan, s.terms)

@@ -32,8 +32,9 @@ type Options struct {
 	// Progress, if it is set, is told of each step.
 	Progress func(string)
 
-	// files is set by tests only, to make writes fail.
-	files func(path string) store.FS
+	// Only tests set these, to make writes and renames fail.
+	files  func(path string) store.FS
+	rename func(from, to string) error
 }
 
 func (o *Options) fs(path string) store.FS {
@@ -124,6 +125,9 @@ func Generate(ctx context.Context, homes map[group.Party]*store.Home, plan group
 	}
 	p, err := ceremony.ProposeGenesis(roster, ceremony.Terms{Epoch: 1, Deadline: time.Now().Add(window)})
 	if err != nil {
+		return nil, err
+	}
+	if err := p.CheckMemory(0); err != nil {
 		return nil, err
 	}
 	c, err := hold(ctx, p, seats, progress)

@@ -340,7 +340,11 @@ func (d *directory) move(h *home, name string) error {
 	if err := atomicfile.MkdirAll(filepath.Dir(to)); err != nil {
 		return err
 	}
-	if err := os.Rename(from, to); err != nil {
+	rename := d.o.rename
+	if rename == nil {
+		rename = os.Rename
+	}
+	if err := rename(from, to); err != nil {
 		return atomicfile.Explain(to, err)
 	}
 	h.name, h.ledger = name, nil

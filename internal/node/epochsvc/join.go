@@ -227,6 +227,9 @@ func (d *door) open(ctx context.Context) (stop func(), err error) {
 	if host.Audit, err = audit.Open(home.Path(store.AuditFile)); err != nil {
 		return nil, err
 	}
+	if err := d.newcomer.proposal.CheckMemory(int64(settings.Pool.Memory)); err != nil {
+		return nil, errors.Join(err, host.Audit.Close())
+	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", cmp.Or(settings.Listen, settings.Peers[d.newcomer.Party]))
 	if err != nil {
 		return nil, fault.Refused(errors.Join(fmt.Errorf("%w; give an address of this machine with --listen", err), host.Audit.Close()))

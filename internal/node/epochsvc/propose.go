@@ -108,7 +108,11 @@ func (pr *Proposer) Reshare(ctx context.Context, change ceremony.Change, window 
 			return nil, fault.Refused(fmt.Errorf("no quorum: a reshare needs the shares of %d signers, and these are missing:%w", base.Threshold, why))
 		}
 	}
-	return ceremony.ProposeReshare(base, change, terms)
+	p, err := ceremony.ProposeReshare(base, change, terms)
+	if err != nil {
+		return nil, err
+	}
+	return p, p.CheckMemory(int64(pr.env.Config.Pool.Memory))
 }
 
 // Carry takes a proposal to its certificate. The notes name the parties that do

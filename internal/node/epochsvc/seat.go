@@ -17,8 +17,10 @@ import (
 	"github.com/quorate/quorate/internal/group"
 	"github.com/quorate/quorate/internal/link"
 	"github.com/quorate/quorate/internal/mldsa"
+	"github.com/quorate/quorate/internal/node/config"
 	"github.com/quorate/quorate/internal/node/party"
 	"github.com/quorate/quorate/internal/rpc/epochpb"
+	"github.com/quorate/quorate/internal/store"
 	"github.com/quorate/quorate/internal/transport"
 )
 
@@ -143,6 +145,13 @@ func (s *Service) sit(under *sitting) (*ceremony.Certificate, error) {
 // admit returns the home's secrets and its seat, if the rules let it take part.
 func (s *Service) admit(p *ceremony.Proposal) (*group.Secrets, int, error) {
 	state, err := s.ledger.State()
+	if err != nil {
+		return nil, 0, err
+	}
+	settings, err := config.Load(s.host.Home.Path(store.ConfigFile))
+	if err == nil {
+		err = p.CheckMemory(int64(settings.Pool.Memory))
+	}
 	if err != nil {
 		return nil, 0, err
 	}
