@@ -4,6 +4,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quorate/quorate/internal/ceremony"
+	"github.com/quorate/quorate/internal/inspect"
 	"github.com/quorate/quorate/internal/node/config"
 	"github.com/quorate/quorate/internal/node/epochsvc"
 	"github.com/quorate/quorate/internal/store"
@@ -48,7 +49,7 @@ as epochs/NUMBER/certificate, and they hold no secret.`,
 		case err != nil:
 			return err
 		case *asJSON:
-			return printJSON(cmd, describeGroup(epoch.Manifest))
+			return printJSON(cmd, inspect.Summarize(epoch.Manifest))
 		case epoch.Holds():
 			printf(cmd, "%s is at epoch %d, as %s.", t.home, epoch.Manifest.Epoch, epoch.Party)
 		default:

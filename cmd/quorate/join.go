@@ -8,6 +8,7 @@ import (
 
 	"github.com/quorate/quorate/internal/ceremony"
 	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/inspect"
 	"github.com/quorate/quorate/internal/keydir"
 	"github.com/quorate/quorate/internal/keyfile"
 	"github.com/quorate/quorate/internal/node/epochsvc"
@@ -94,7 +95,7 @@ func (f *joinFlags) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	if *f.json {
-		return printJSON(cmd, describeGroup(m))
+		return printJSON(cmd, inspect.Summarize(m))
 	}
 	printf(cmd, "%s has joined the %d-of-%d %s key %s, at epoch %d.", n.Party, m.Threshold, m.Signers(), m.Params(), m.KeyID().Short(), m.Epoch)
 	printf(cmd, "Public key: %s", home.Path(keydir.PublicFile))

@@ -9,6 +9,7 @@ import (
 	"github.com/quorate/quorate/internal/ceremony"
 	"github.com/quorate/quorate/internal/ceremony/groupdir"
 	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/inspect"
 	"github.com/quorate/quorate/internal/node"
 	"github.com/quorate/quorate/internal/node/epochsvc"
 	"github.com/quorate/quorate/internal/node/party"
@@ -99,7 +100,7 @@ func printEpoch(cmd *cobra.Command, result *groupdir.Result, asJSON bool) error 
 	}
 	m := result.Certificate.Manifest
 	if asJSON {
-		return printJSON(cmd, describeGroup(m))
+		return printJSON(cmd, inspect.Summarize(m))
 	}
 	printf(cmd, "Epoch %d has begun: %d of %d, with the same public key.", m.Epoch, m.Threshold, m.Signers())
 	for _, seat := range result.Certificate.Proposal.Seats {

@@ -158,9 +158,6 @@ func ParseCertificate(data []byte) (*Certificate, error) {
 // PEM returns the contents of a proposal's or a roster's file.
 func (p *Proposal) PEM() []byte { return armor(ProposalLabel, p.Marshal()) }
 
-// PEM returns the contents of a certificate's file.
-func (c *Certificate) PEM() []byte { return armor(CertificateLabel, c.Marshal()) }
-
 func armor(label string, record []byte) []byte {
 	return pem.EncodeToMemory(&pem.Block{Type: label, Bytes: record})
 }

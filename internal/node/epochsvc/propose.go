@@ -19,9 +19,13 @@ import (
 	"github.com/quorate/quorate/internal/transport"
 )
 
-// ceremonyTime bounds a proposer's wait for a ceremony that has started. The
-// participants have deadlines of their own, which end it sooner.
-const ceremonyTime = 2 * time.Hour
+const (
+	// ceremonyTime bounds a proposer's wait for a ceremony that has started. The
+	// participants have deadlines of their own, which end it sooner.
+	ceremonyTime = 2 * time.Hour
+	// mostCauses is how many participants' accounts of one failure are shown.
+	mostCauses = 5
+)
 
 // A Proposer gathers consents and starts a ceremony, as any party of the group
 // may. It is trusted with nothing: every participant checks all that it sends.
@@ -261,9 +265,12 @@ func firstCause(errs []error) error {
 		return err == nil || errors.Is(err, ceremony.ErrMissing) || strings.Contains(err.Error(), string(ceremony.ErrReported))
 	})
 	if len(own) == 0 {
-		own = append(slices.Clone(errs), errors.New("no participant has a certificate"))
+		own = slices.DeleteFunc(errs, func(err error) bool { return err == nil })
 	}
-	return errors.Join(own...)
+	if len(own) == 0 {
+		return errors.New("no participant has returned a valid certificate")
+	}
+	return errors.Join(own[:min(len(own), mostCauses)]...)
 }
 
 // deliver passes the certificate to the parties of the base epoch that had no

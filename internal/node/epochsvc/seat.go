@@ -44,6 +44,9 @@ type sitting struct {
 
 	// meetBy is when to give up on participants that have not taken their seats.
 	meetBy time.Time
+	// calledOff closes if the proposer hangs up. That ends the wait for the
+	// others, and not a ceremony that has begun.
+	calledOff <-chan struct{}
 	// imported is a key for the coordinator of a genesis to deal.
 	imported *mldsa.PrivateKey
 	progress func(ceremony.Step)
@@ -65,7 +68,7 @@ func sittingOf(ctx context.Context, in *epochpb.StartRequest) (*sitting, error) 
 	if err != nil {
 		return nil, fault.Input(fmt.Errorf("the proposal is malformed: %w", err))
 	}
-	under := &sitting{Proposal: p, asker: transport.PeerOf(ctx).Name, meetBy: time.Now().Add(meetingTime)}
+	under := &sitting{Proposal: p, asker: transport.PeerOf(ctx).Name, meetBy: time.Now().Add(meetingTime), calledOff: ctx.Done()}
 	for _, c := range in.GetConsents() {
 		under.consents = append(under.consents, ceremony.Consent{Signer: int(c.GetSigner()), Signature: c.GetSignature()})
 	}
@@ -73,7 +76,7 @@ func sittingOf(ctx context.Context, in *epochpb.StartRequest) (*sitting, error) 
 }
 
 // report takes part, and tells the caller of Start how it goes. A caller that
-// hangs up or does not read holds nothing up.
+// does not read holds nothing up.
 func (s *Service) report(under *sitting, stream epochpb.Epochs_StartServer) error {
 	steps, show := make(chan ceremony.Step, ceremony.StepSign), under.progress
 	under.progress = func(step ceremony.Step) {
@@ -173,17 +176,7 @@ func (s *Service) admit(p *ceremony.Proposal) (*group.Secrets, int, error) {
 func (s *Service) run(ctx context.Context, under *sitting, secrets *group.Secrets, seat int) (*ceremony.Certificate, error) {
 	dialer := s.host.Network.Dialer(secrets.Identity, digest.Digest{})
 	defer dialer.Close()
-	targets := targetsOf(under.Proposal, s.host.Env())
-	if err := meet(ctx, dialer, under, targets, seat); err != nil {
-		return nil, err
-	}
-	if err := s.attest(ctx, dialer, under.Proposal, targets, seat); err != nil {
-		return nil, err
-	}
-	mesh, err := s.host.Server.Mesh(ctx, dialer, digest.New("ceremony/mesh").Digest(under.Hash()).Sum(), seat, targets)
-	if lost, ok := errors.AsType[*link.PeerError](err); ok {
-		return nil, &ceremony.Abort{Step: ceremony.StepHello, Reason: ceremony.ErrLost, Parties: []string{under.Seats[lost.Peer].Name()}, Cause: lost.Err}
-	}
+	mesh, err := s.connect(ctx, dialer, under, seat)
 	if err != nil {
 		return nil, err
 	}
@@ -195,6 +188,31 @@ func (s *Service) run(ctx context.Context, under *sitting, secrets *group.Secret
 			under.progress(step)
 		},
 	})
+}
+
+// connect links this seat to all the others, once they are taken.
+func (s *Service) connect(ctx context.Context, dialer transport.Dialer, under *sitting, seat int) (link.Mesh, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		select {
+		case <-under.calledOff:
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+	targets := targetsOf(under.Proposal, s.host.Env())
+	if err := meet(ctx, dialer, under, targets, seat); err != nil {
+		return link.Mesh{}, err
+	}
+	if err := s.attest(ctx, dialer, under.Proposal, targets, seat); err != nil {
+		return link.Mesh{}, err
+	}
+	mesh, err := s.host.Server.Mesh(ctx, dialer, digest.New("ceremony/mesh").Digest(under.Hash()).Sum(), seat, targets)
+	if lost, ok := errors.AsType[*link.PeerError](err); ok {
+		err = &ceremony.Abort{Step: ceremony.StepHello, Reason: ceremony.ErrLost, Parties: []string{under.Seats[lost.Peer].Name()}, Cause: lost.Err}
+	}
+	return mesh, err
 }
 
 // targetsOf says where each seat is. A party trusts its own config.toml over the
@@ -214,7 +232,7 @@ func targetsOf(p *ceremony.Proposal, env *party.Env) []transport.Target {
 func meet(ctx context.Context, dialer transport.Dialer, under *sitting, targets []transport.Target, self int) error {
 	ctx, cancel := context.WithDeadline(ctx, under.meetBy)
 	defer cancel()
-	for {
+	for pause := pollEvery / 16; ; pause = min(2*pause, pollEvery) {
 		// Everyone is asked each time: one that was seated may have given up.
 		errs := askAll(ctx, len(targets), func(ctx context.Context, i int) error {
 			if i == self {
@@ -243,7 +261,7 @@ func meet(ctx context.Context, dialer transport.Dialer, under *sitting, targets 
 		if under.waiting != nil {
 			under.waiting(names)
 		}
-		if !sleep(ctx, pollEvery) {
+		if !sleep(ctx, pause) {
 			return &ceremony.Abort{Step: ceremony.StepHello, Reason: ceremony.ErrMissing, Parties: names, Cause: why}
 		}
 	}

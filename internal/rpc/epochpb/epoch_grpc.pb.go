@@ -42,7 +42,8 @@ type EpochsClient interface {
 	Deliver(ctx context.Context, in *DeliverRequest, opts ...grpc.CallOption) (*DeliverResponse, error)
 	// Propose asks a signer for its consent. It does not wait for a person.
 	Propose(ctx context.Context, in *ProposeRequest, opts ...grpc.CallOption) (*ProposeResponse, error)
-	// Start has this party take its seat. It goes on if the caller hangs up.
+	// Start has this party take its seat. Once all are taken, the ceremony goes
+	// on even if the caller hangs up.
 	Start(ctx context.Context, in *StartRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[StartResponse], error)
 }
 
@@ -129,7 +130,8 @@ type EpochsServer interface {
 	Deliver(context.Context, *DeliverRequest) (*DeliverResponse, error)
 	// Propose asks a signer for its consent. It does not wait for a person.
 	Propose(context.Context, *ProposeRequest) (*ProposeResponse, error)
-	// Start has this party take its seat. It goes on if the caller hangs up.
+	// Start has this party take its seat. Once all are taken, the ceremony goes
+	// on even if the caller hangs up.
 	Start(*StartRequest, grpc.ServerStreamingServer[StartResponse]) error
 	mustEmbedUnimplementedEpochsServer()
 }
