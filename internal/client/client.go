@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,7 +27,8 @@ type Client struct {
 	local   Local       // nil if it is not
 	session atomic.Pointer[Session]
 
-	catchingUp sync.Mutex
+	catchingUp chan struct{} // holds a token while one call catches up
+	searched   time.Time
 }
 
 // A Session is a Client in one epoch.
@@ -61,7 +61,7 @@ func Open(home *store.Home) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{home: home}
+	c := &Client{home: home, catchingUp: make(chan struct{}, 1)}
 	c.session.Store(s)
 	return c, nil
 }
@@ -159,8 +159,14 @@ var profiles = map[group.Profile]signFunc{
 // a change of epoch catches up first.
 func (c *Client) Sign(ctx context.Context, job request.Job, o Options) (*Result, error) {
 	var result *Result
-	err := c.Do(ctx, func(s *Session) (err error) {
-		result, err = s.sign(ctx, job, o)
+	var deadline time.Time
+	err := c.do(ctx, &deadline, func(s *Session) error {
+		req, err := s.Request(ctx, job, o)
+		if err != nil {
+			return err
+		}
+		deadline = req.Deadline
+		result, err = s.sign(ctx, req, job.Message, o)
 		return err
 	})
 	return result, err
@@ -168,13 +174,28 @@ func (c *Client) Sign(ctx context.Context, job request.Job, o Options) (*Result,
 
 // Do runs call, and again if it failed because the group is in a later epoch.
 func (c *Client) Do(ctx context.Context, call func(*Session) error) error {
+	return c.do(ctx, new(time.Time), call)
+}
+
+// catchUpTime bounds the search for a later epoch, after a call has failed.
+const catchUpTime = 10 * time.Second
+
+// do is Do for a call that may set *deadline, past which no search goes on.
+func (c *Client) do(ctx context.Context, deadline *time.Time, call func(*Session) error) error {
 	s := c.Session()
 	err := call(s)
 	if err != nil && c.local != nil {
 		return c.local.Blame(err)
 	}
-	if mayBeBehind(err) && c.catchUp(ctx, s) {
-		return call(c.Session())
+	if mayBeBehind(err) {
+		limit := catchUpTime
+		if !deadline.IsZero() {
+			limit = min(limit, time.Until(*deadline))
+		}
+		c.catchUp(ctx, s, limit)
+	}
+	if next := c.Session(); err != nil && next != s && ctx.Err() == nil {
+		return call(next)
 	}
 	return err
 }
@@ -186,28 +207,30 @@ func mayBeBehind(err error) bool {
 // fetchEpochs brings a home up to the group's epoch, as far as it can.
 var fetchEpochs = func(context.Context, *store.Home) error { return nil }
 
-// catchUp reports whether there is now a later session than stale.
-func (c *Client) catchUp(ctx context.Context, stale *Session) bool {
-	c.catchingUp.Lock()
-	defer c.catchingUp.Unlock()
-	if c.Session() != stale {
-		return true
+// catchUp replaces the session stale, if it finds a later epoch within limit.
+func (c *Client) catchUp(ctx context.Context, stale *Session, limit time.Duration) {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	asked := time.Now()
+	select {
+	case c.catchingUp <- struct{}{}:
+		defer func() { <-c.catchingUp }()
+	case <-ctx.Done():
+		return
 	}
-	if ctx.Err() != nil {
-		return false
+	if c.Session() != stale || c.searched.After(asked) {
+		return // another call has just looked
 	}
+	defer func() { c.searched = time.Now() }()
 	// Another process may have caught the home up, so look whatever this returns.
 	_ = fetchEpochs(ctx, c.home)
 	if epoch, err := c.home.Current(); err != nil || epoch.Manifest.Epoch == stale.Manifest.Epoch {
-		return false
+		return
 	}
-	next, err := openSession(c.home)
-	if err != nil {
-		return false
+	if next, err := openSession(c.home); err == nil {
+		c.session.Store(next)
+		stale.dialer.Close()
 	}
-	c.session.Store(next)
-	stale.dialer.Close()
-	return true
 }
 
 // Request checks the options, reads the job's message, and signs a request for it.
@@ -240,19 +263,15 @@ func (s *Session) Request(ctx context.Context, job request.Job, o Options) (*req
 // that a party whose clock is a little ahead does not take it for expired.
 const clockSkew = 5 * time.Second
 
-func (s *Session) sign(ctx context.Context, job request.Job, o Options) (*Result, error) {
+func (s *Session) sign(ctx context.Context, req *request.Request, message *request.Message, o Options) (*Result, error) {
 	sign := profiles[s.Manifest.Profile]
 	if sign == nil {
 		return nil, fmt.Errorf("this release cannot sign in profile %s", s.Manifest.Profile)
 	}
-	req, err := s.Request(ctx, job, o)
-	if err != nil {
-		return nil, err
-	}
 	if o.Progress == nil {
 		o.Progress = func(party.Progress) {}
 	}
-	signed, err := sign(ctx, s, req, job.Message, o)
+	signed, err := sign(ctx, s, req, message, o)
 	if err != nil {
 		return nil, err
 	}

@@ -49,8 +49,10 @@ type PartyStatus struct {
 // Status asks every party for its state, and waits at most timeout for each.
 func (c *Client) Status(ctx context.Context, timeout time.Duration) *Status {
 	var status *Status
-	_ = c.Do(ctx, func(s *Session) error { // an error only prompts it to catch up
+	var deadline time.Time
+	_ = c.do(ctx, &deadline, func(s *Session) error { // an error only prompts it to catch up
 		status = s.status(ctx, timeout)
+		deadline = time.Now().Add(timeout)
 		if status.CanSign {
 			return nil
 		}

@@ -1,12 +1,14 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"os"
 	"os/signal"
 	"syscall"
 
 	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/mpcsign"
 	"github.com/quorate/quorate/internal/node/process"
 )
 
@@ -17,10 +19,7 @@ func (n *Node) RunDaemon(ctx context.Context, listen, monitor string) error {
 	if err != nil {
 		return err
 	}
-	// The other profiles budget their memory themselves, by [pool].
-	if m := n.current.Load().manifest; m.Profile == group.ProfileCoordinator {
-		process.KeepHeapUnder(60<<20 + int64(m.Signers())*int64(m.Threshold)<<14)
-	}
+	n.limitMemory()
 
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
@@ -31,6 +30,7 @@ func (n *Node) RunDaemon(ctx context.Context, listen, monitor string) error {
 			if err := n.Reload(); err != nil {
 				n.host.Log.Error("reload failed", "error", err)
 			} else {
+				n.limitMemory()
 				n.host.Log.Info("reloaded", "epoch", n.current.Load().manifest.Epoch)
 			}
 		}
@@ -39,4 +39,16 @@ func (n *Node) RunDaemon(ctx context.Context, listen, monitor string) error {
 		n.host.Log.Warn("cannot tell systemd that the daemon is ready", "error", err)
 	}
 	return n.Serve(ctx, listeners)
+}
+
+// limitMemory sets the collector for the party's work. A pool's budget counts
+// live bytes, which the collector would otherwise double. A coordinator group
+// holds little, and saves time by collecting seldom.
+func (n *Node) limitMemory() {
+	e := n.current.Load()
+	if m := e.manifest; m.Profile == group.ProfileCoordinator {
+		process.LimitMemory(60<<20+int64(m.Signers()*m.Threshold)<<14, 400)
+	} else {
+		process.LimitMemory(cmp.Or(int64(min(e.config.Pool.Memory, 1<<62)), mpcsign.DefaultMemory)+128<<20, 100)
+	}
 }

@@ -2,6 +2,7 @@ package transport
 
 import (
 	"context"
+	"crypto/mldsa"
 	"crypto/tls"
 	"encoding/hex"
 	"errors"
@@ -53,8 +54,10 @@ type TCP struct{}
 
 // Dialer implements Network.
 func (TCP) Dialer(id *group.Identity, manifest digest.Digest) Dialer {
+	key := *id.Signer()
 	return &tcpDialer{
-		certificate: sync.OnceValues(func() (*tls.Certificate, error) { return certificate(id) }),
+		key:         &key,
+		certificate: sync.OnceValues(func() (*tls.Certificate, error) { return certificate(&key) }),
 		manifest:    hex.EncodeToString(manifest[:]),
 		channels:    map[channelKey]*channel{},
 		links:       map[*streamConn]struct{}{},
@@ -62,6 +65,11 @@ func (TCP) Dialer(id *group.Identity, manifest digest.Digest) Dialer {
 }
 
 type tcpDialer struct {
+	// key is a copy, since gRPC connects in the background and the caller may wipe
+	// its own at any time. Each handshake holds keyInUse for reading.
+	key      *mldsa.PrivateKey // nil once wiped
+	keyInUse sync.RWMutex
+
 	certificate func() (*tls.Certificate, error)
 	manifest    string
 
@@ -113,6 +121,11 @@ func (d *tcpDialer) Close() {
 	}
 	for _, c := range channels {
 		_ = c.conn.Close() // it fails only when closed twice
+	}
+	d.keyInUse.Lock() // closing has interrupted the handshakes
+	defer d.keyInUse.Unlock()
+	if d.key != nil {
+		*d.key, d.key = mldsa.PrivateKey{}, nil
 	}
 }
 
@@ -177,6 +190,11 @@ func (d *tcpDialer) newChannel(t Target) (*channel, error) {
 
 // connect makes one authenticated connection.
 func (d *tcpDialer) connect(ctx context.Context, t Target) (net.Conn, error) {
+	d.keyInUse.RLock()
+	defer d.keyInUse.RUnlock()
+	if d.key == nil {
+		return nil, errDialerClosed
+	}
 	own, err := d.certificate()
 	if err != nil {
 		return nil, err

@@ -111,7 +111,7 @@ func (s *Server) tlsConfig() *tls.Config {
 		mu.Lock()
 		defer mu.Unlock()
 		if certificates[id] == nil {
-			c, err := certificate(id)
+			c, err := certificate(id.Signer())
 			if err != nil {
 				return nil, err
 			}
@@ -135,7 +135,13 @@ func (s *Server) tlsConfig() *tls.Config {
 	return config
 }
 
-func (s *Server) handshake(ctx context.Context, raw net.Conn, config *tls.Config) (*peerConn, Access, error) {
+func (s *Server) handshake(ctx context.Context, raw net.Conn, config *tls.Config) (_ *peerConn, _ Access, err error) {
+	defer func() {
+		// crypto/tls panics on an identity that was retired and wiped meanwhile.
+		if recover() != nil {
+			err = errors.New("the handshake failed within this party")
+		}
+	}()
 	if err := raw.SetDeadline(time.Now().Add(s.patience)); err != nil {
 		return nil, 0, err
 	}

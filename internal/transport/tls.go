@@ -41,14 +41,13 @@ func baseConfig() *tls.Config {
 
 // certificate wraps an identity for TLS. A peer reads only its public key: the
 // pin is the whole of the trust, so names and dates carry no meaning.
-func certificate(id *group.Identity) (*tls.Certificate, error) {
+func certificate(key *mldsa.PrivateKey) (*tls.Certificate, error) {
 	template := &x509.Certificate{
 		Subject:   pkix.Name{CommonName: "quorate"},
 		NotBefore: time.Unix(0, 0),
 		NotAfter:  time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC), // RFC 5280, 4.1.2.5
 		KeyUsage:  x509.KeyUsageDigitalSignature,
 	}
-	key := id.Signer()
 	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	if err != nil {
 		return nil, fmt.Errorf("make a TLS certificate: %w", err)

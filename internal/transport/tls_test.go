@@ -32,7 +32,7 @@ func knownCertificate(t *testing.T, h *host) *tls.Certificate {
 	t.Helper()
 	id := newIdentity(t)
 	h.admit(id, Clients, "alice")
-	own, err := certificate(id)
+	own, err := certificate(id.Signer())
 	if err != nil {
 		t.Fatal(err)
 	}

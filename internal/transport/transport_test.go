@@ -418,3 +418,16 @@ func TestBindingIsSharedAndFresh(t *testing.T) {
 		previous = own
 	}
 }
+
+func TestCallerMayWipeItsIdentity(t *testing.T) {
+	w := tcpWorld(t)
+	h, id := w.host(), newIdentity(t)
+	h.admit(id, Clients, "alice")
+	d := w.dialer(id)
+	id.Wipe()
+	if err := callStatus(t.Context(), d.Dial(h.target)); err != nil {
+		t.Fatal(err)
+	}
+	d.Close()
+	wantError(t, callStatus(t.Context(), d.Dial(h.target)), ErrUnavailable, "stopping")
+}

@@ -119,6 +119,12 @@ func (d *Daemon) Kill() {
 func (d *Daemon) Stop() {
 	d.t.Helper()
 	d.Signal(syscall.SIGTERM)
+	d.AwaitExit()
+}
+
+// AwaitExit waits for the end, and requires exit status 0.
+func (d *Daemon) AwaitExit() {
+	d.t.Helper()
 	<-d.exited
 	if !d.cmd.ProcessState.Success() {
 		d.t.Errorf("%s ended with %v", d.home, d.cmd.ProcessState)

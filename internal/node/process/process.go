@@ -24,11 +24,11 @@ func Notify(ctx context.Context, state string) error {
 	return err
 }
 
-// KeepHeapUnder has the collector run seldom while the process holds less than
-// limit bytes, and harder near it. GOGC and GOMEMLIMIT take precedence.
-func KeepHeapUnder(limit int64) {
+// LimitMemory has the collector let the heap grow by growth percent, and work
+// harder near limit bytes. GOGC and GOMEMLIMIT take precedence.
+func LimitMemory(limit int64, growth int) {
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetGCPercent(400)
+		debug.SetGCPercent(growth)
 		debug.SetMemoryLimit(limit)
 	}
 }
