@@ -162,7 +162,7 @@ func newRequestCancelCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "cancel --home HOME ID", Short: "Cancel a request, which makes its approvals useless"}
 	return onRequest(cmd, func(c *asyncsvc.Client, id digest.Digest) error {
 		if err := c.Cancel(cmd.Context(), id); err != nil {
-			return fmt.Errorf("cannot cancel the request: %w", err)
+			return err
 		}
 		printf(cmd, "cancelled %s", id)
 		return nil

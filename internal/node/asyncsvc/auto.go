@@ -82,10 +82,10 @@ func (a *autoApprover) watch(ctx context.Context, server asyncpb.AsyncClient) {
 		}
 		if in.SeenVersion = answer.GetVersion(); err == nil {
 			retry = 0
-			continue
+		} else {
+			a.env.Log.Debug("cannot approve yet", "error", err)
+			in.Reset()
 		}
-		a.env.Log.Debug("cannot approve yet", "error", err)
-		in.Reset()
 		sleep(ctx, retry.next())
 	}
 }

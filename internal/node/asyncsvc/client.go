@@ -31,8 +31,8 @@ const (
 	minPrefix = 8
 )
 
-// A Client calls the two servers, for a client or for a signer. Filing needs
-// both of them; for all else one will do.
+// A Client calls the two servers, for a client or for a signer. Filing and
+// cancelling need both; for all else one will do.
 type Client struct {
 	manifest *group.Manifest
 	servers  [2]asyncpb.AsyncClient
@@ -142,7 +142,11 @@ func (c *Client) withdraw(ctx context.Context, r *request.Request) {
 	_ = c.Cancel(ctx, r.Hash())
 }
 
-// Cancel closes a request. One server is enough, since neither signs alone.
+// ErrHalfCancelled reports a cancellation that only one server has confirmed.
+// That stops the request only if this server is honest.
+var ErrHalfCancelled = errors.New("only one server has confirmed the cancellation; it will tell the other, but cancel again later to be sure")
+
+// Cancel closes a request on both servers.
 func (c *Client) Cancel(ctx context.Context, id digest.Digest) error {
 	answers, err := ask(ctx, c, func(ctx context.Context, s asyncpb.AsyncClient) (*asyncpb.CancelResponse, error) {
 		return s.Cancel(ctx, &asyncpb.CancelRequest{Id: id[:]})
@@ -151,6 +155,9 @@ func (c *Client) Cancel(ctx context.Context, id digest.Digest) error {
 		if why := endingError(answer.GetStanding()); !errors.Is(why, ErrCancelled) {
 			return why
 		}
+	}
+	if len(answers) == 1 {
+		return fault.Refused(ErrHalfCancelled)
 	}
 	return err
 }

@@ -23,6 +23,8 @@ import (
 // A State is how a request stands, by one server's account.
 type State struct {
 	ID string `json:"id"`
+	// AuditName is what the parties' audit logs call the request.
+	AuditName string `json:"audit_name"`
 	// Outcome is open, signed, cancelled, expired, denied or failed.
 	Outcome  string           `json:"state"`
 	Name     review.Text      `json:"name"`
@@ -49,7 +51,7 @@ func (s *State) Err() error {
 func (c *Client) state(r *request.Request, standing *asyncpb.Standing) (*State, error) {
 	ending := standing.GetEnding()
 	s := &State{
-		ID: r.Hash().String(), Outcome: outcomeName(ending), Name: review.Text(r.Name), Deadline: r.Deadline,
+		ID: r.Hash().String(), AuditName: r.ID.String(), Outcome: outcomeName(ending), Name: review.Text(r.Name), Deadline: r.Deadline,
 		Progress: progress(c.manifest, standing), Detail: review.Text(clip(ending.GetDetail())), request: r, standing: standing,
 	}
 	if ending.GetOutcome() == asyncpb.Ending_OUTCOME_SIGNED {

@@ -33,6 +33,12 @@ func must(t testing.TB, err error) {
 	}
 }
 
+func withoutPool(g *daemontest.Group) {
+	for _, p := range servers {
+		g.Edit(p, store.ConfigFile, "# attempts = 32", "attempts = 0")
+	}
+}
+
 // An open request is one on real daemons.
 type open struct {
 	*daemontest.Group
@@ -106,9 +112,7 @@ func (o open) crash(p group.Party) {
 func TestSIGKILLAtEachStep(t *testing.T) {
 	const threshold = 7
 	g := daemontest.Keygen(t, group.ProfileAsync, threshold, threshold, "--params", "ML-DSA-44")
-	for _, p := range servers {
-		g.Edit(p, store.ConfigFile, "# attempts = 32", "attempts = 0")
-	}
+	withoutPool(g)
 	g.Start(servers...)
 	o := file(t, g, g.Client().Session())
 	moment := rand.New(rand.NewPCG(1, 1))

@@ -111,9 +111,10 @@ func TestEndingReachesAServerThatWasDown(t *testing.T) {
 	g := newGroup(t, 2, 3)
 	f := g.file("a release")
 	g.stop(1)
-	check(t, g.client.Cancel(t.Context(), f.id))
+	refused(t, g.client.Cancel(t.Context(), f.id), ErrHalfCancelled)
 	g.start(1)
 	f.erased()
+	check(t, g.client.Cancel(t.Context(), f.id))
 }
 
 func TestRestartAfterDamage(t *testing.T) {
