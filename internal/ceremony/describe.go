@@ -120,6 +120,9 @@ func (p *Proposal) trust() string {
 		names = append(names, party.String())
 	}
 	chosen := strings.Join(names, ", ")
+	if p.Base != nil {
+		chosen = "the present " + chosen
+	}
 	switch {
 	case p.Profile == group.ProfileCoordinator && p.Operation == Reshare:
 		return "the coordinator listed above rebuilds the whole key from the shares of " + chosen
