@@ -76,11 +76,11 @@ func (e *extension) finishTile(w *worker, i int) {
 	e.challenge.Tile(&w.χ, i)
 	for _, j := range e.net.peers {
 		macs, keys := tile(e.v.MAC[j], i), tile(e.v.Key[j], i)
-		w.macs[j].Add(macs, &w.χ)
-		macs.Transpose(&w.scratch)
-		e.senders[j].Extend(keys, e.corrections[j].at(i*ot.CorrectionBlocks), e.first+index(i))
+		e.senders[j].Extend(keys, e.corrections[j].at(i*ot.CorrectionBlocks), e.first+index(i), macs)
 		w.keys[j].Add(keys, &w.χ)
 		keys.Transpose(&w.scratch)
+		w.macs[j].Add(macs, &w.χ)
+		macs.Transpose(&w.scratch)
 	}
 }
 

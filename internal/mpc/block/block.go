@@ -29,6 +29,10 @@ func Make(n int) []Block {
 	return v
 }
 
+// Prefetch hints that v will be read soon. Called in small pieces between other
+// work, it hides the wait for memory.
+func Prefetch(v []Block) { prefetchKernel(v) }
+
 // Random returns a block from crypto/rand.
 func Random() Block {
 	var b [Size]byte

@@ -51,6 +51,12 @@ func xorLength(n int) int {
 	return n &^ (xorStep - 1)
 }
 
+func prefetchKernel(a []Block) {
+	if n := xorLength(len(a)); n > 0 {
+		prefetchNarrow(ptr(&a[0]), n)
+	}
+}
+
 func xorKernel(dst, a, b []Block) int {
 	n := xorLength(len(dst))
 	if n > 0 && kernels == wide {

@@ -4,6 +4,7 @@ package block
 
 // There are no kernels here, so each leaves all the work to its caller.
 
+func prefetchKernel([]Block)                                           {}
 func xorKernel(_, _, _ []Block) int                                    { return 0 }
 func xorConstKernel(_, _ []Block, _ Block) int                         { return 0 }
 func xorIfKernel(_, _, _ []Block, _ Bits) int                          { return 0 }

@@ -68,6 +68,9 @@ func xorConstIfWide(dst *byte, a *byte, b *byte, bits *byte, n int)
 func xorIf2Wide(dst *byte, c *byte, a *byte, b *byte, aBits *byte, bBits *byte, n int)
 
 //go:noescape
+func prefetchNarrow(a *byte, n int)
+
+//go:noescape
 func sumIfWide(sum *byte, a *byte, bits *byte, n int)
 
 //go:noescape

@@ -3295,6 +3295,22 @@ next:
 	VZEROUPPER
 	RET
 
+// func prefetchNarrow(a *byte, n int)
+// Requires: MMX+
+TEXT ·prefetchNarrow(SB), NOSPLIT, $0-16
+	MOVQ a+0(FP), AX
+	MOVQ n+8(FP), CX
+
+next:
+	PREFETCHT1 (AX)
+	PREFETCHT1 64(AX)
+	PREFETCHT1 128(AX)
+	PREFETCHT1 192(AX)
+	ADDQ       $0x00000100, AX
+	SUBQ       $0x00000010, CX
+	JNZ        next
+	RET
+
 // func sumIfWide(sum *byte, a *byte, bits *byte, n int)
 // Requires: AVX, AVX512DQ, AVX512F, AVX512VL, BMI2
 TEXT ·sumIfWide(SB), NOSPLIT, $0-32

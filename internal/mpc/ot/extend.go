@@ -80,14 +80,16 @@ func NewSender(s Session, Δ block.Block, base *Seeds, message []byte) (*Sender,
 
 // Extend writes to keys, as columns, the keys of the tile that the receiver made
 // at this position. Nothing that depends on them may leave this party before
-// [Sender.Verify] has passed. Calls may run concurrently.
+// [Sender.Verify] has passed. Calls may run concurrently. Since AES leaves the
+// memory bus idle, it prefetches the tile that the caller reads next.
 //
 // With leaf y stored at y ⊕ δ, column j of a tree comes out as the receiver's
 // plus δ_j times the sum of all leaves. The correction turns that sum into the
 // choice bits.
-func (s *Sender) Extend(keys *block.Tile, corrections []block.Block, position uint64) {
+func (s *Sender) Extend(keys *block.Tile, corrections []block.Block, position uint64, next *block.Tile) {
 	var unused block.Column
 	for t := range s.trees {
+		block.Prefetch(next[t*depth*block.ColumnBlocks:][:depth*block.ColumnBlocks])
 		s.trees[t].Expand(&unused, keys, t*depth, (*block.Column)(corrections[t*block.ColumnBlocks:]), position*block.ColumnBlocks)
 	}
 	clear(unused[:])

@@ -153,7 +153,7 @@ func (x *transfer) accept(Δ block.Block) (*Sender, *block.Tile, error) {
 		return nil, nil, err
 	}
 	keys := new(block.Tile)
-	s.Extend(keys, x.corrections[:], 3)
+	s.Extend(keys, x.corrections[:], 3, &x.macs)
 	return s, keys, x.verify(s, keys)
 }
 

@@ -25,6 +25,7 @@ func main() {
 		w.products()
 		w.xors()
 	}
+	prefetch()
 	sumIfWide()
 	lowBitsWide()
 	transposeNarrow()

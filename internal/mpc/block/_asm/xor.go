@@ -155,6 +155,18 @@ func (s selector) apply(v, out VecVirtual) {
 	VPSRLQ(U8(2), s.vector, s.vector)
 }
 
+func prefetch() {
+	narrow.begin("prefetch", "func(a *byte, n int)")
+	a := pointer("a")
+	loop("next", integer("n"), xorStep, func() {
+		for at := 0; at < 16*xorStep; at += 64 {
+			PREFETCHT1(a.Offset(at))
+		}
+		advance(16*xorStep, a)
+	})
+	RET()
+}
+
 func sumIfWide() {
 	wide.begin("sumIf", "func(sum, a, bits *byte, n int)")
 	a, bits, sum := pointer("a"), newSelector(wide, pointer("bits")), wide.zero()
