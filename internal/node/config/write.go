@@ -129,10 +129,15 @@ func withAddresses(path, text, listen string, peers Addresses) ([]byte, error) {
 		text += "\n" + table.String() + "\n"
 	}
 	c, err := parse(path, []byte(text))
-	if err == nil && listen != "" && c.Listen != listen {
-		err = fmt.Errorf("cannot edit %s; set listen = %q in it by hand", path, listen)
+	if err != nil {
+		return nil, err
 	}
-	return []byte(text), err
+	wanted := maps.Clone(peers)
+	maps.DeleteFunc(wanted, func(_ group.Party, address string) bool { return address == "" })
+	if listen != "" && c.Listen != listen || !maps.Equal(c.Peers, wanted) {
+		return nil, fmt.Errorf("cannot edit %s as it is laid out; put listen on a line of its own, and the addresses under a line [peers]", path)
+	}
+	return []byte(text), nil
 }
 
 // liveLine finds the line that sets listen, or else one that is commented out.
