@@ -7,7 +7,7 @@ LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 FUZZTIME ?= 10s
 
-.PHONY: build demo test test-long test-install vet cross lint fuzz dist clean
+.PHONY: build demo test test-long test-install vet cross lint fuzz dist timing performance generate clean
 
 build:
 	$(GO) build -trimpath -o bin/quorate ./cmd/quorate
@@ -19,6 +19,7 @@ demo: build
 
 test:
 	$(GO) test -trimpath -timeout 14m ./...
+	$(GO) test -trimpath -tags purego ./internal/mldsa ./internal/mpc/block ./internal/mpc/proof
 
 test-long:
 	QUORATE_LONG=1 $(GO) test -trimpath -timeout 2h ./...
@@ -45,6 +46,16 @@ $(LINT):
 fuzz:
 	@set -e; grep -rEo --include='*_test.go' '^func Fuzz\w+' . | while IFS=': ' read -r file _ name; do \
 		$(GO) test -trimpath -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) "$$(dirname $$file)"; done
+
+timing:
+	QUORATE_TIMING=1 $(GO) test -trimpath -count=1 -p 1 -v -run Timing ./internal/coordinator ./internal/timingtest
+
+# Rewrites docs/performance.md. The row with network namespaces needs root.
+performance:
+	$(GO) run -trimpath ./internal/bench/perfpage
+
+generate:
+	$(GO) generate ./...
 
 dist:
 	$(GO) run -trimpath ./internal/dist -out dist $(if $(VERSION),-version $(VERSION))

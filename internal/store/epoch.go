@@ -140,6 +140,8 @@ func (h *Home) retire() error {
 	}
 	if slices.Contains(state.files[current], secretsFile) {
 		doomed = append(doomed, identityFile)
+	} else if sealed, _ := h.fs.List(sealedDir); len(sealed) > 0 {
+		doomed = append(doomed, sealedDir) // a party that has left runs nothing that would erase these
 	}
 	slices.Sort(doomed)
 	if len(state.files) > 1 {

@@ -200,3 +200,18 @@ func TestVersion1HomeOpens(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestAPartyThatLeavesKeepsNoSecret(t *testing.T) {
+	files := new(storetest.MemFS)
+	h, _ := newHome(t, files, nil)
+	next, _ := atEpoch(t, 2)
+	must(t, h.Seal("one-time", []byte("key")), h.Stage(next, nil), h.Activate(2, []byte("certificate")))
+	for name := range files.Files() {
+		if strings.HasSuffix(name, ".age") {
+			t.Errorf("%s is left", name)
+		}
+	}
+	if _, err := h.Identity(); !errors.Is(err, store.ErrLeft) {
+		t.Errorf("got %v", err)
+	}
+}
