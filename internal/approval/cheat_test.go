@@ -46,11 +46,15 @@ func stolenApprovalIsUseless(t *testing.T, r *round, stolen *Decision, want erro
 
 func TestCheatAnotherMessage(t *testing.T) {
 	approved, approval := cheaters(t)
-	other := newRound(t, approved.group, "not approved")
+	substituted := *approved.request
+	substituted.Mu[0] ^= 1
+	subject, err := ForSigning(approved.group.Manifest, &substituted)
+	check(t, err)
+	other := roundFor(t, approved.group, subject)
 	stolenApprovalIsUseless(t, other, approval, ErrForeign)
 
 	// Nor will a signer seal its share to the other request's keys.
-	_, err := NewCall(approved.call.subject, [2][]byte{approved.keys[0].Offer(), other.keys[1].Offer()})
+	_, err = NewCall(approved.call.subject, [2][]byte{approved.keys[0].Offer(), other.keys[1].Offer()})
 	expect(t, err, ErrForeign)
 }
 
@@ -58,6 +62,14 @@ func TestCheatReuseApproval(t *testing.T) {
 	approved, approval := cheaters(t)
 	// The same request is filed again, after its keys have been erased.
 	stolenApprovalIsUseless(t, roundFor(t, approved.group, approved.call.subject), approval, ErrOtherKeys)
+	// The cheater changes its own key only, and the honest server's stays.
+	r := roundFor(t, approved.group, approved.call.subject)
+	r.keys[1] = approved.keys[1]
+	var err error
+	r.call, err = NewCall(r.call.subject, r.offers())
+	check(t, err)
+	r.boxes = [2]*Box{NewBox(r.call, r.keys[0]), NewBox(r.call, r.keys[1])}
+	stolenApprovalIsUseless(t, r, approval, ErrOtherKeys)
 	// The same message is asked for again.
 	stolenApprovalIsUseless(t, newRound(t, approved.group, "approved"), approval, ErrForeign)
 }
