@@ -80,7 +80,8 @@ func TestAppendIsOnDiskWhenItReturns(t *testing.T) {
 	must(t, err)
 	must(t, os.WriteFile(path+".copy", image, 0o600))
 	wantLength(t, Read(path+".copy"), 1)
-	for r := range Read(path + ".copy") {
+	for r, err := range Read(path + ".copy") {
+		must(t, err)
 		if r.Reason != sample(7).Reason || *r.Size != 7 || string(r.Context) != "release" || r.Time.IsZero() {
 			t.Errorf("read back %+v", r.Entry)
 		}
