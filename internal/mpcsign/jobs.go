@@ -1,18 +1,13 @@
 package mpcsign
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"time"
 
-	"github.com/quorate/quorate/internal/digest"
 	"github.com/quorate/quorate/internal/mldsa"
-	"github.com/quorate/quorate/internal/mpc/abort"
-	"github.com/quorate/quorate/internal/mpc/engine"
-	"github.com/quorate/quorate/internal/wire"
 )
 
 // MaxName is the longest name that a job can have.
@@ -57,35 +52,6 @@ type Progress struct {
 	Stage Stage
 	// Rejected is the number of attempts so far. One in four or five is accepted.
 	Rejected int
-}
-
-// An order is the leader's word on what the run does next.
-type order struct {
-	kind orderKind
-	μ    [mldsa.MuSize]byte
-	name []byte
-}
-
-type orderKind uint8
-
-const (
-	orderPing orderKind = iota + 1 // only shows that all are there
-	orderRefill
-	orderSign
-)
-
-func (o order) marshal() []byte {
-	return new(wire.Writer).Uint8(uint8(o.kind)).Fixed(o.μ[:]).Bytes(o.name).Finish()
-}
-
-func parseOrder(frame []byte) (o order, err error) {
-	in := wire.NewReader(frame)
-	if o.kind = orderKind(in.Uint8()); o.kind < orderPing || o.kind > orderSign {
-		in.Fail("unknown order")
-	}
-	in.Fixed(o.μ[:])
-	o.name = in.Bytes(MaxName)
-	return o, in.Finish()
 }
 
 // A queuedJob asks the leader for a signature, or for one refill.
@@ -174,20 +140,51 @@ func outlives(err error) bool {
 // It returns why the run has ended, which it does with ctx too.
 func (r *Run) Lead(ctx context.Context) error {
 	return r.work(ctx, true, func() error {
-		for signed := false; ; {
-			chore, wait := r.nextChore(signed)
-			var err error
-			if q := r.nextJob(wait); q != nil {
-				signed, err = !q.refill, r.serve(q)
-			} else {
-				_, err = r.lead(order{kind: chore}, nil)
-				signed = false
+		var pause time.Duration // before the next refill
+		for lastOrder := time.Now(); ; {
+			refill, heartbeat := !r.manual && !r.full(), r.meter.timeout/4-time.Since(lastOrder)
+			wait := heartbeat
+			if refill {
+				wait = min(wait, pause)
 			}
-			if !outlives(err) {
+			var err error
+			switch q := r.nextJob(wait); {
+			case q != nil:
+				err = r.serve(q)
+				pause = r.burstPause()
+			case refill && r.turn.TryLock():
+				err, pause = r.leadRefill(), 0
+				r.turn.Unlock()
+			case wait == heartbeat || r.Err() != nil:
+				_, err = r.lead(order{kind: orderPing}, nil)
+			default:
+				pause = turnPause
+				continue
+			}
+			if lastOrder = time.Now(); !outlives(err) {
 				return err
 			}
 		}
 	})
+}
+
+// turnPause is how long a leader waits before it asks again for its turn to refill.
+const turnPause = 50 * time.Millisecond
+
+// burstPause returns how long a leader waits for the next job before it refills.
+// Requests come in bursts, and one that comes during a refill must wait.
+func (r *Run) burstPause() time.Duration {
+	if len(r.attempts) < r.sizes.width || len(r.loaders) == 0 && r.sizes.loads > 0 {
+		return 0
+	}
+	return 250*time.Millisecond + 10*r.signer.e.RoundTrip()
+}
+
+func (r *Run) leadRefill() error {
+	r.update(func(s *Stats) { s.Refilling = true })
+	defer r.update(func(s *Stats) { s.Refilling = false })
+	_, err := r.lead(order{kind: orderRefill}, nil)
+	return err
 }
 
 func (r *Run) serve(q *queuedJob) error {
@@ -197,25 +194,12 @@ func (r *Run) serve(q *queuedJob) error {
 	case !q.refill:
 		q.signature, q.err = r.lead(order{kind: orderSign, μ: q.Mu, name: q.Name}, &q.Job)
 	case !r.full():
-		_, q.err = r.lead(order{kind: orderRefill}, nil)
+		q.err = r.leadRefill()
 	}
 	if !outlives(q.err) {
 		r.stop(q.err) // so that the caller finds the run ended
 	}
 	return q.err
-}
-
-// nextChore returns what the leader orders if no job comes in the time given.
-func (r *Run) nextChore(justSigned bool) (orderKind, time.Duration) {
-	heartbeat := r.meter.timeout / 4
-	switch {
-	case r.manual || r.full():
-		return orderPing, heartbeat
-	case justSigned && len(r.attempts) >= r.sizes.width && (len(r.loaders) > 0 || r.sizes.loads == 0):
-		// Requests come in bursts, and one that comes during a refill must wait.
-		return orderRefill, min(heartbeat, 250*time.Millisecond+10*r.signer.e.RoundTrip())
-	}
-	return orderRefill, 0
 }
 
 // nextJob returns a job that is waiting or that comes in time, or else nil.
@@ -246,113 +230,3 @@ func (r *Run) lead(o order, job *Job) ([]byte, error) {
 }
 
 func (r *Run) fits(job *Job) bool { return (job.Share == nil) == (r.key != nil) }
-
-// Follow carries out the leader's orders. For each signature it asks resolve for
-// this party's part in the job of that name, and an error declines it. The
-// peers wait for resolve no longer than their Timeout.
-//
-// Follow returns why the run has ended, which it does with ctx too.
-func (r *Run) Follow(ctx context.Context, resolve func(ctx context.Context, name []byte) (Job, error)) error {
-	return r.work(ctx, false, func() error {
-		for {
-			if err := r.follow(resolve); !outlives(err) {
-				return err
-			}
-		}
-	})
-}
-
-func (r *Run) follow(resolve func(context.Context, []byte) (Job, error)) error {
-	frame, err := r.mesh.Recv(r.ctx, 0)
-	if err != nil {
-		return err
-	}
-	r.meter.flights.Store(1) // the order
-	o, err := parseOrder(frame)
-	if err != nil {
-		return abort.New(abort.Malformed, 0)
-	}
-	if o.kind == orderRefill && r.full() {
-		return abort.New(CheckBudget, 0)
-	}
-	if o.kind != orderSign {
-		_, err := r.carryOut(o, nil)
-		return err
-	}
-
-	job, err := resolve(r.ctx, o.name)
-	if err != nil {
-		_, err := r.carryOut(o, nil)
-		return err
-	}
-	job = job.private()
-	defer job.wipe()
-	accepted := &job
-	if job.Mu != o.μ || !r.fits(&job) {
-		accepted = nil
-	}
-	signature, err := r.carryOut(o, accepted)
-	if job.Done != nil {
-		job.Done(signature, err)
-	}
-	return err
-}
-
-// carryOut is every party's part in one order. A nil job declines to sign.
-func (r *Run) carryOut(o order, job *Job) ([]byte, error) {
-	began := time.Now()
-	images, err := r.answer(o, job)
-	switch {
-	case o.kind == orderPing || err != nil:
-		r.meter.take() // no work to book
-		return nil, err
-	case o.kind == orderRefill:
-		return nil, r.refill(r.ctx)
-	}
-	r.report(began, Report{Online: true})
-	return r.sign(r.ctx, job, images)
-}
-
-// answer has every party tell every other which order it got, and whether it
-// takes part. That binds the next attempts to μ. If the job has a Load, the
-// images of the shares travel along, and are returned.
-func (r *Run) answer(o order, job *Job) ([][]mldsa.Element, error) {
-	s, heard := r.signer, digest.Of("mpc signer order", o.marshal())
-	withLoad := o.kind == orderSign && r.key == nil
-	own := new(wire.Writer).Fixed(heard[:]).Bool(o.kind != orderSign || job != nil)
-	if withLoad && job != nil {
-		own.Fixed(r.packedImage(job.Share))
-	} else if withLoad {
-		own.Fixed(make([]byte, s.K*mldsa.PolySize))
-	}
-	answers, err := s.e.Exchange(r.ctx, labelAnswer, own.Finish())
-	if err != nil {
-		return nil, err
-	}
-
-	var declined error
-	images := make([][]byte, len(answers))
-	for party, answer := range answers {
-		in := wire.NewReader(answer)
-		theirs, takesPart := in.Next(digest.Size), in.Bool()
-		if withLoad {
-			images[party] = in.Next(s.K * mldsa.PolySize)
-		}
-		switch {
-		case in.Finish() != nil || !takesPart && o.kind != orderSign:
-			return nil, abort.New(abort.Malformed, party)
-		case bytes.Equal(theirs, heard[:]):
-		case party == 0 || r.mesh.Self == 0:
-			return nil, abort.New(engine.CheckAgreement, party)
-		default: // the leader may have told the two different things
-			return nil, abort.New(engine.CheckAgreement, abort.Unknown)
-		}
-		if !takesPart && declined == nil {
-			declined = &DeclinedError{Party: party}
-		}
-	}
-	if declined != nil || !withLoad {
-		return nil, declined
-	}
-	return r.acceptImages(r.ctx, images)
-}

@@ -45,6 +45,8 @@ type Stats struct {
 	// Ready attempts and Loads are in the pool, which is full at the targets.
 	Ready, ReadyLoads   int
 	Target, TargetLoads int
+	// Refilling is set at the leader while a job would have to wait for a refill.
+	Refilling bool
 	// Width attempts are answered side by side, at the measured RoundTrip.
 	Width     int
 	RoundTrip time.Duration

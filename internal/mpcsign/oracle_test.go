@@ -90,7 +90,7 @@ func TestEveryModeAndSizeGivesTheSameSignature(t *testing.T) {
 
 func TestGateCounts(t *testing.T) {
 	for _, p := range mldsa.AllParams() {
-		for _, parties := range []int{2, 3, 4, 5, 7} {
+		for _, parties := range []int{2, 3, 5, 7, 11, 16, 32} {
 			g := CountGates(p, parties)
 			t.Logf("%s, %d parties: %+v, %d an attempt, %d MiB", p, parties, g, g.Prepare+g.Respond, Estimate(p, parties, 0, 0)>>20)
 		}

@@ -40,6 +40,9 @@ type Config struct {
 	Attempts, Loads int
 	// Manual leaves all refilling to [Run.Fill].
 	Manual bool
+	// Turn, if set, is shared by the leaders of runs that stand in for each other.
+	// They refill one at a time, so that another is free for a job.
+	Turn *sync.Mutex
 	// Memory is this party's budget in bytes; 0 is DefaultMemory.
 	Memory int64
 	// Timeout bounds every wait for a peer; 0 is DefaultTimeout.
@@ -59,6 +62,7 @@ type Run struct {
 	observe func(Report)
 	sizes   sizes
 	manual  bool
+	turn    *sync.Mutex
 	jobs    chan *queuedJob
 
 	// These belong to whoever is working: first Start, then Lead or Follow.
@@ -94,7 +98,7 @@ type engineMaker func(context.Context, link.Mesh) (*engine.Engine, error)
 
 func start(ctx context.Context, mesh link.Mesh, config Config, newEngine engineMaker) (*Run, error) {
 	r := &Run{
-		observe: config.Observe, manual: config.Manual,
+		observe: config.Observe, manual: config.Manual, turn: cmp.Or(config.Turn, new(sync.Mutex)),
 		jobs: make(chan *queuedJob), done: make(chan struct{}), changed: make(chan struct{}),
 	}
 	r.meter.timeout = cmp.Or(config.Timeout, DefaultTimeout)

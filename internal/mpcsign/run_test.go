@@ -220,3 +220,37 @@ func TestPartiesWithOtherKeysDoNotStart(t *testing.T) {
 		t.Errorf("got %v", failed)
 	}
 }
+
+func TestRunsThatShareATurnRefillOneAtATime(t *testing.T) {
+	c := firstTryCase(t, mldsa.MLDSA44)
+	synctest.Test(t, func(t *testing.T) {
+		var turn sync.Mutex
+		turn.Lock() // another run is refilling
+		tr := caseTrial(c, 2)
+		tr.config = Config{Attempts: 2, Turn: &turn, Timeout: time.Minute}
+		leader := tr.mustStart(t).runs[0]
+		time.Sleep(10 * time.Minute)
+		if s := leader.Stats(); s.Prepared != 0 || s.Refilling {
+			t.Errorf("out of turn: %+v", s)
+		}
+		tr.sign(t, c.Mu)
+		turn.Unlock()
+		must(t, leader.WaitFull(t.Context()))
+		tr.stop()
+	})
+}
+
+func TestSizesFitTheMemory(t *testing.T) {
+	for _, parties := range []int{2, 3, 7} {
+		c := newCircuits(mldsa.MLDSA65, parties)
+		for _, roundTrip := range []time.Duration{0, 50 * time.Millisecond, 10 * time.Second} {
+			for memory := Estimate(mldsa.MLDSA65, parties, 0, 0); memory < 16<<30; memory += memory / 7 {
+				z := c.newSizes(roundTrip, memory, 32, 3)
+				used := c.workingBytes(z.batch) + int64(z.attempts)*c.attemptBytes() + int64(z.loads)*c.loadBytes()
+				if used > memory || z.width < 1 || z.batch < 1 || memory > 12<<30 && (z.attempts != 32 || z.loads != 3) {
+					t.Errorf("%d parties, %v, %d MiB: %+v take %d MiB", parties, roundTrip, memory>>20, z, used>>20)
+				}
+			}
+		}
+	}
+}

@@ -108,17 +108,19 @@ type sizes struct {
 // working set. It gives the same result on every machine.
 func (c *circuits) newSizes(roundTrip time.Duration, memory int64, attempts, loads int) sizes {
 	z := sizes{width: c.width(roundTrip), batch: c.leastBatch()}
-	// Larger batches save flights, but may not crowd out the pool.
-	limit, wanted := memory, z.width
-	if attempts > 0 {
-		limit, wanted = (memory+c.workingBytes(z.batch))/2, max(wanted, min(2*z.width, attempts))
+	grow := func(wanted int, limit int64) {
+		for z.width > 1 && z.batch < wanted && c.workingBytes(z.batch+1) <= limit {
+			z.batch++
+		}
 	}
-	for z.batch < wanted && z.width > 1 && c.workingBytes(z.batch+1) <= limit {
-		z.batch++
-	}
+	// Where flights are slow, larger batches save them. The pool comes first, but
+	// leaves them a third of the memory that is not needed in any case.
+	least := c.workingBytes(z.batch)
+	grow(z.width, least+(memory-least)/3)
 	spare := max(0, memory-c.workingBytes(z.batch))
 	z.loads = min(loads, int(spare/2/c.loadBytes()))
 	z.attempts = min(attempts, int((spare-int64(z.loads)*c.loadBytes())/c.attemptBytes()))
+	grow(max(z.width, min(2*z.width, z.attempts)), memory-int64(z.loads)*c.loadBytes()-int64(z.attempts)*c.attemptBytes())
 	z.width = min(z.width, max(z.batch, z.attempts))
 	return z
 }

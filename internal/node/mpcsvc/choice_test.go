@@ -169,7 +169,7 @@ func TestRunsKeepToTheBudget(t *testing.T) {
 		table := newRunTable(m, 5*least/2, set{1, 2})
 		defer table.close()
 		start := func(signers set, attempts int) (*run, error) {
-			r, _ := table.lead(signers, attempts > 0)
+			r, _ := table.lead(signers, attempts > 0, true)
 			go func() {
 				<-r.ctx.Done()
 				table.remove(r, nil)

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/quorate/quorate/internal/client"
 	"github.com/quorate/quorate/internal/e2e/daemontest"
@@ -28,13 +29,13 @@ const (
 	failedChecks = `quorate_mpc_runs_ended_total{cause="failed_check"}`
 )
 
-func startDaemons(t *testing.T, threshold, signers, attempts int) *daemontest.Group {
+func keygenWithPool(t *testing.T, threshold, signers, attempts int) *daemontest.Group {
 	t.Helper()
 	g := daemontest.Keygen(t, group.ProfileMPC, threshold, signers)
 	for _, p := range g.Manifest.Parties() {
 		g.Edit(p, "config.toml", "# attempts = 32", fmt.Sprint("attempts = ", attempts))
 	}
-	return g.Start()
+	return g
 }
 
 func awaitPool(t *testing.T, d *daemontest.Daemon, attempts float64) {
@@ -49,7 +50,7 @@ func awaitPool(t *testing.T, d *daemontest.Daemon, attempts float64) {
 
 func TestDaemonsKeepAPoolAndGetOverARestart(t *testing.T) {
 	const attempts = 4
-	g := startDaemons(t, 2, 3, attempts)
+	g := keygenWithPool(t, 2, 3, attempts).Start()
 	c, leader := g.Client(), g.Daemon(signer(1))
 	awaitPool(t, leader, attempts)
 	awaitPool(t, g.Daemon(signer(2)), attempts)
@@ -98,7 +99,7 @@ func TestDaemonsKeepAPoolAndGetOverARestart(t *testing.T) {
 }
 
 func TestSignerThatIsLostOrStallsIsLeftOut(t *testing.T) {
-	g := startDaemons(t, 2, 4, 0)
+	g := keygenWithPool(t, 2, 4, 0).Start()
 	c := g.Client()
 	g.Daemon(signer(2)).Pause()
 	// Signer 3 dies in the middle of its run, which is when progress first shows.
@@ -135,5 +136,27 @@ func killOnce(d *daemontest.Daemon, signers string) func(party.Progress) {
 		if strings.Contains(p.Stage, signers) {
 			kill()
 		}
+	}
+}
+
+// Over slow links a refill takes seconds. A request that comes meanwhile is
+// answered by the spare run, before that refill has finished.
+func TestSpareRunSignsDuringARefill(t *testing.T) {
+	if os.Getenv("QUORATE_LONG") != "1" {
+		t.Skip("set QUORATE_LONG=1 to run it")
+	}
+	const attempts = 16
+	g := keygenWithPool(t, 2, 2, attempts)
+	g.Relay(signer(2), 10*time.Millisecond)
+	c, leader := g.Start().Client(), g.Daemon(signer(1))
+	awaitPool(t, leader, 2*attempts)
+	full := leader.Metric(prepared)
+	for range 2 {
+		wantSigners(t, c, nil, client.Options{}, 1, 2)
+		// One signature in thirty needs more attempts than a pool holds.
+		if leader.Metric(prepared) != full && leader.Metric(used) <= attempts {
+			t.Error("the request has waited for a refill")
+		}
+		time.Sleep(600 * time.Millisecond) // for the refill to begin
 	}
 }

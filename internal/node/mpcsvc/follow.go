@@ -22,7 +22,7 @@ func (s *service) Join(ctx context.Context, join *mpcpb.JoinRequest) (*mpcpb.Joi
 		return nil, fault.Input(errors.New("a run needs a nonce of 32 bytes, from another signer"))
 	}
 
-	r := s.runs.follow(ctx, signers)
+	r := s.runs.follow(ctx, signers, join.GetSpare())
 	defer s.runs.remove(r, nil)
 	err = s.startRun(r, join.GetNonce(), int(min(join.GetAttempts(), mpcsign.MaxAttempts)))
 	s.runs.release(r)

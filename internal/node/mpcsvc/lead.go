@@ -21,24 +21,24 @@ const (
 
 var errFollowerLeft = errors.New("a follower has left the run")
 
-// ledRun returns the run that this signer leads for a set, and starts one if
-// there is none. The caller releases it.
-func (s *service) ledRun(signers set, keepPool bool) *run {
-	attempts := 0
-	if keepPool || slices.Equal(signers, s.preferred) {
-		attempts = s.attempts
-	}
-	r, isNew := s.runs.lead(signers, attempts > 0)
+// ledRun returns a run that this signer leads for a set, and starts one if there
+// is none. The caller releases it.
+func (s *service) ledRun(signers set, keepPool, forJob bool) *run {
+	r, isNew := s.runs.lead(signers, s.attempts > 0 && (keepPool || slices.Equal(signers, s.preferred)), forJob)
 	if isNew {
 		s.runs.use(r)
-		go func() { s.runs.remove(r, s.lead(r, attempts)) }()
+		go s.lead(r)
 	}
 	return r
 }
 
-// lead is a run's whole life at its leader. It returns why the run has ended.
-func (s *service) lead(r *run, attempts int) complaints {
-	join := &mpcpb.JoinRequest{Nonce: make([]byte, nonceSize), Signers: r.set.wire(), Attempts: uint32(attempts)}
+// lead is a run's whole life at its leader. It takes over one use of r.
+func (s *service) lead(r *run) {
+	attempts := 0
+	if r.pooled {
+		attempts = s.attempts
+	}
+	join := &mpcpb.JoinRequest{Nonce: make([]byte, nonceSize), Signers: r.set.wire(), Attempts: uint32(attempts), Spare: r.spare}
 	rand.Read(join.GetNonce())
 	calls, hangUp := context.WithCancel(context.WithoutCancel(r.ctx))
 	defer hangUp()
@@ -79,7 +79,7 @@ func (s *service) lead(r *run, attempts int) complaints {
 	}
 	all = all.causes()
 	s.record(r.set, all[0], err)
-	return all
+	s.runs.remove(r, all)
 }
 
 // invite has a signer follow in a run, and returns its account of the end. That
@@ -102,7 +102,7 @@ func (s *service) invite(ctx context.Context, signers set, follower int, join *m
 // leadJob has a set, of which this signer is the first, sign a request that all
 // of it have admitted. Unless ctx ends, its error is of type complaints.
 func (s *service) leadJob(ctx context.Context, t *ticket, signers set, keepPool bool, slow func(rejected int)) ([]byte, error) {
-	r := s.ledRun(signers, keepPool)
+	r := s.ledRun(signers, keepPool, true)
 	defer s.runs.release(r)
 	select {
 	case <-r.ready:

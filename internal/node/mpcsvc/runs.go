@@ -22,7 +22,9 @@ const (
 	memoryPatience = mpcsign.DefaultTimeout * 2 / 3
 	// headroom is memory for this many more attempts, so that a run can prepare
 	// several at once where flights are slow.
-	headroom = 32
+	headroom = 24
+	// slowRoundTrip is where the flights of a refill take longer than its work.
+	slowRoundTrip = 10 * time.Millisecond
 )
 
 // errRetired is why a run ends when nothing is wrong with it.
@@ -34,6 +36,9 @@ type run struct {
 	set    set
 	led    bool // by this signer
 	pooled bool
+	// A spare is a second run of the preferred set. Where flights are slow a refill
+	// takes seconds, so the two take turns, and jobs go to the one that is free.
+	spare bool
 
 	ctx context.Context //nolint:containedctx // it is the run's lifetime
 	end context.CancelCauseFunc
@@ -51,10 +56,11 @@ type run struct {
 
 // A runTable holds a signer's runs within its memory budget.
 type runTable struct {
-	manifest  *group.Manifest
-	budget    int64
-	least     int64 // for one run
-	preferred set
+	manifest   *group.Manifest
+	budget     int64
+	least      int64 // for one run
+	leastSpare int64 // for one with a pool that is of use
+	preferred  set
 
 	mu      sync.Mutex
 	runs    []*run
@@ -63,8 +69,10 @@ type runTable struct {
 }
 
 func newRunTable(m *group.Manifest, budget int64, preferred set) *runTable {
-	least := mpcsign.Estimate(m.Params(), m.Threshold, 0, 0)
-	return &runTable{manifest: m, budget: budget, least: least, preferred: preferred, changed: make(chan struct{})}
+	return &runTable{
+		manifest: m, budget: budget, preferred: preferred, changed: make(chan struct{}),
+		least: mpcsign.Estimate(m.Params(), m.Threshold, 0, 0), leastSpare: mpcsign.Estimate(m.Params(), m.Threshold, headroom, 0),
+	}
 }
 
 func (t *runTable) announce() {
@@ -85,29 +93,59 @@ func (t *runTable) add(ctx context.Context, r *run) *run {
 }
 
 // follow enters a run that lasts no longer than ctx.
-func (t *runTable) follow(ctx context.Context, signers set) *run {
+func (t *runTable) follow(ctx context.Context, signers set, spare bool) *run {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.add(ctx, &run{set: signers})
+	return t.add(ctx, &run{set: signers, spare: spare})
 }
 
-// lead returns the run that this signer leads for a set, with one more user,
-// and whether it is new.
-func (t *runTable) lead(signers set, pooled bool) (_ *run, isNew bool) {
+// lead returns the best run that this signer leads for a set, with one more user,
+// and whether it is new. It picks a spare only for a job.
+func (t *runTable) lead(signers set, pooled, forJob bool) (best *run, isNew bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, r := range t.runs {
-		if !r.led || r.ctx.Err() != nil || !slices.Equal(r.set, signers) {
-			continue
-		}
-		if pooled && !r.pooled && r.users == 0 {
+		switch {
+		case !r.led || r.ctx.Err() != nil || !slices.Equal(r.set, signers) || r.spare && (!forJob || r.protocol == nil):
+		case pooled && !r.pooled && r.users == 0:
 			r.end(errRetired)
-			continue
+		case best == nil || r.readiness() > best.readiness():
+			best = r
 		}
-		r.users++
-		return r, false
 	}
-	return t.add(context.Background(), &run{set: signers, led: true, pooled: pooled}), true
+	if best == nil {
+		return t.add(context.Background(), &run{set: signers, led: true, pooled: pooled}), true
+	}
+	best.users++
+	return best, false
+}
+
+// readiness ranks runs by how soon they would sign. The caller holds the lock.
+func (r *run) readiness() int {
+	if r.protocol == nil {
+		return -1
+	}
+	s := r.protocol.Stats()
+	if s.Ready == 0 || s.Refilling {
+		return min(s.Ready, 1)
+	}
+	return 1 + s.Ready
+}
+
+// leadSpare enters a spare run if the preferred set's links are slow, and there
+// is room for its pool. Otherwise it returns nil.
+func (t *runTable) leadSpare() *run {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	free, slow := t.budget, false
+	for _, r := range t.runs {
+		free -= r.memory
+		slow = slow || r.led && r.protocol != nil && slices.Equal(r.set, t.preferred) && r.protocol.Stats().RoundTrip >= slowRoundTrip
+	}
+	if !slow || free < t.leastSpare {
+		return nil
+	}
+	return t.add(context.Background(), &run{set: t.preferred, led: true, pooled: true, spare: true})
 }
 
 // use keeps r from being ended to make room, until release.
@@ -158,10 +196,14 @@ func (t *runTable) reserve(r *run, attempts int) (int64, error) {
 		if memory > 0 {
 			return memory, nil
 		}
+		busy := transport.Busy("other runs have taken up its memory budget of %d MiB", t.budget>>20)
+		if r.spare {
+			return 0, busy
+		}
 		select {
 		case <-changed:
 		case <-giveUp:
-			return 0, transport.Busy("other signing sets have taken up its memory budget of %d MiB", t.budget>>20)
+			return 0, busy
 		case <-r.ctx.Done():
 			return 0, context.Cause(r.ctx)
 		}
@@ -185,7 +227,7 @@ func (t *runTable) tryReserve(r *run, want int64) (memory int64, changed <-chan 
 	}
 	if free >= t.least {
 		r.memory = min(want, free)
-	} else if victim != nil && !ending {
+	} else if victim != nil && !ending && !r.spare {
 		victim.end(errRetired)
 	}
 	return r.memory, t.changed
@@ -194,6 +236,9 @@ func (t *runTable) tryReserve(r *run, want int64) (memory int64, changed <-chan 
 func (t *runTable) worthLess(a, b *run) bool {
 	if first, second := slices.Equal(a.set, t.preferred), slices.Equal(b.set, t.preferred); first != second {
 		return second
+	}
+	if a.spare != b.spare {
+		return a.spare
 	}
 	return a.used.Before(b.used)
 }
@@ -248,7 +293,11 @@ func (t *runTable) details() []party.Detail {
 			s := r.protocol.Stats()
 			state = fmt.Sprintf("%d of %d attempts ready, %d at a time, round trip %v", s.Ready, s.Target, s.Width, s.RoundTrip.Round(10*time.Microsecond))
 		}
-		details = append(details, party.Detail{Name: "signers " + r.set.String(), Value: state})
+		name := "signers " + r.set.String()
+		if r.spare {
+			name += " (spare)"
+		}
+		details = append(details, party.Detail{Name: name, Value: state})
 	}
 	return details
 }

@@ -52,6 +52,7 @@ type service struct {
 	// unfit says why this signer can be in no run, if it cannot.
 	unfit error
 
+	turn    sync.Mutex // for the preferred set's refills
 	runs    *runTable
 	tickets tickets
 	health  *health
@@ -107,7 +108,8 @@ func (s *service) Run(ctx context.Context) error {
 	if s.env.Daemon {
 		wg.Go(func() { s.tend(ctx) })
 		if s.preferred[0] == s.self && s.attempts > 0 && s.unfit == nil {
-			wg.Go(func() { s.keepPreferred(ctx) })
+			wg.Go(func() { s.keep(ctx, s.preferredRun) })
+			wg.Go(func() { s.keep(ctx, s.spareRun) })
 		}
 	}
 	<-ctx.Done()
@@ -123,21 +125,40 @@ func (s *service) tend(ctx context.Context) {
 	}
 }
 
-// keepPreferred keeps a run going for the preferred set, while all in it are well.
-func (s *service) keepPreferred(ctx context.Context) {
-	for pause := time.Duration(0); sleep(ctx, pause); {
-		if !s.health.allWell(s.preferred) {
-			pause = max(pause, tendEvery/4)
+// keep keeps a run going for the preferred set, while all in it are well. start
+// returns nil if none is called for.
+func (s *service) keep(ctx context.Context, start func() *run) {
+	for backOff := time.Duration(0); sleep(ctx, backOff); {
+		began, r := time.Now(), (*run)(nil)
+		if s.health.allWell(s.preferred) {
+			r = start()
+		}
+		if r == nil {
+			backOff = tendEvery / 4
 			continue
 		}
-		began, r := time.Now(), s.ledRun(s.preferred, true)
-		s.runs.release(r)
 		<-r.ended
-		s.health.note(s.self, s.preferred, r.complaints)
-		if pause = min(2*pause+tendEvery/10, maxBackOff); time.Since(began) > maxBackOff {
-			pause = 0
+		if !r.spare || r.complaints.gravest() != lost {
+			s.health.note(s.self, s.preferred, r.complaints)
+		}
+		if backOff = min(2*backOff+tendEvery/10, maxBackOff); time.Since(began) > maxBackOff {
+			backOff = 0
 		}
 	}
+}
+
+func (s *service) preferredRun() *run {
+	r := s.ledRun(s.preferred, true, false)
+	s.runs.release(r)
+	return r
+}
+
+func (s *service) spareRun() *run {
+	r := s.runs.leadSpare()
+	if r != nil {
+		go s.lead(r)
+	}
+	return r
 }
 
 // sleep reports whether ctx outlasts d.
@@ -184,10 +205,14 @@ func (s *service) startRun(r *run, nonce []byte, attempts int) error {
 	if err != nil {
 		return err
 	}
-	protocol, err := mpcsign.Start(r.ctx, mesh, mpcsign.Config{
+	config := mpcsign.Config{
 		Key: s.env.Manifest.Key, Session: session, Share: &share,
 		Attempts: attempts, Memory: memory, Timeout: s.timeout, Observe: s.metrics.observe,
-	})
+	}
+	if slices.Equal(r.set, s.preferred) {
+		config.Turn = &s.turn
+	}
+	protocol, err := mpcsign.Start(r.ctx, mesh, config)
 	if err == nil {
 		s.runs.started(r, protocol)
 		s.env.Log.Debug("run started", "signers", r.set.String(), "round_trip", protocol.Stats().RoundTrip)

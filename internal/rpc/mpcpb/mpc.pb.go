@@ -291,7 +291,9 @@ type JoinRequest struct {
 	// T signers in ascending order, of which the first is the caller.
 	Signers []uint32 `protobuf:"varint,2,rep,packed,name=signers,proto3" json:"signers,omitempty"`
 	// How many attempts the caller would keep ready.
-	Attempts      uint32 `protobuf:"varint,3,opt,name=attempts,proto3" json:"attempts,omitempty"`
+	Attempts uint32 `protobuf:"varint,3,opt,name=attempts,proto3" json:"attempts,omitempty"`
+	// A spare run stands in while the set's other one refills. None is ended for it.
+	Spare         bool `protobuf:"varint,4,opt,name=spare,proto3" json:"spare,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -345,6 +347,13 @@ func (x *JoinRequest) GetAttempts() uint32 {
 		return x.Attempts
 	}
 	return 0
+}
+
+func (x *JoinRequest) GetSpare() bool {
+	if x != nil {
+		return x.Spare
+	}
+	return false
 }
 
 type JoinResponse struct {
@@ -725,11 +734,12 @@ const file_quorate_v1_mpc_proto_rawDesc = "" +
 	"\n" +
 	"complaints\x18\x01 \x03(\v2\x15.quorate.v1.ComplaintR\n" +
 	"complaintsB\x06\n" +
-	"\x04step\"Y\n" +
+	"\x04step\"o\n" +
 	"\vJoinRequest\x12\x14\n" +
 	"\x05nonce\x18\x01 \x01(\fR\x05nonce\x12\x18\n" +
 	"\asigners\x18\x02 \x03(\rR\asigners\x12\x1a\n" +
-	"\battempts\x18\x03 \x01(\rR\battempts\"C\n" +
+	"\battempts\x18\x03 \x01(\rR\battempts\x12\x14\n" +
+	"\x05spare\x18\x04 \x01(\bR\x05spare\"C\n" +
 	"\fJoinResponse\x123\n" +
 	"\tcomplaint\x18\x01 \x01(\v2\x15.quorate.v1.ComplaintR\tcomplaint\"\xb9\x01\n" +
 	"\tComplaint\x12.\n" +
