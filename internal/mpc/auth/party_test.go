@@ -232,6 +232,27 @@ func TestHalfGatesWaitForTheColumnCheck(t *testing.T) {
 	wantAbort(t, errs[0], ot.CheckColumns, 1)
 }
 
+// A check that fails at one honest party stops the batch at the others too.
+func TestNoPartyFinishesAloneAmongThree(t *testing.T) {
+	for step, refill := range map[Step]func(*party, context.Context, int) error{
+		StepColumns:  (*party).refillBits,
+		StepZeroOpen: (*party).refillTriples,
+	} {
+		meshes := link.Meshes(3)
+		meshes[2] = linktest.Tamper(meshes[2], func(to, _ int, frame []byte) ([]byte, bool) {
+			if to == 0 && bytes.HasSuffix(frame, []byte(step)) {
+				frame[0] ^= 1
+			}
+			return frame, true
+		})
+		parties := deal(t, seeded(meshes, 1))
+		errs := linktest.Run(meshes, func(m link.Mesh) error { return refill(parties[m.Self], t.Context(), 1) })
+		if errs[0] == nil || errs[1] == nil {
+			t.Errorf("%s: the honest parties got %v", step, errs[:2])
+		}
+	}
+}
+
 func TestFailureIsFinal(t *testing.T) {
 	const columnsFrame = 4 // after two of corrections and two of the toss
 	for name, edit := range map[string]linktest.Edit{

@@ -45,14 +45,13 @@ func bucketSize(n int) int {
 func wholeTiles(n int) int { return (n + tileRows - 1) / tileRows * tileRows }
 
 // tripleBatch returns the size of the next batch, when want triples are needed
-// and the run has made so many before. Batches grow with the run.
+// and the run has made so many before. Batches grow with the run. One that gets
+// to a quarter of a large batch is taken to go on, and to use the rest.
 func tripleBatch(parties, want, made int) int {
-	limit := 3 * largeTriples / 4 // from here on, a large batch is less work
-	if parties > largeParties {
-		limit /= parties - 1
-	} else if want+made >= limit {
+	if parties <= largeParties && want+made >= largeTriples/4 {
 		return largeTriples
 	}
+	limit := 3 * largeTriples / 4 / (parties - 1)
 	return max(minTriples, wholeTiles(min(max(want, made), limit)))
 }
 
