@@ -58,7 +58,14 @@ func (l *Ledger) accept(c *Certificate) (bool, error) {
 	if err := l.home.Activate(m.Epoch, c.Marshal()); err != nil {
 		return false, err
 	}
+	if l.justStaged(m) {
+		l.cached = l.staged
+	}
 	return true, nil
+}
+
+func (l *Ledger) justStaged(m *group.Manifest) bool {
+	return l.staged != nil && l.staged.Manifest.Hash() == m.Hash()
 }
 
 // signed reports whether m is one of the home's pending epochs.
@@ -66,7 +73,7 @@ func (l *Ledger) signed(s *State, m *group.Manifest) (bool, error) {
 	if !slices.Contains(s.Pending, m.Epoch) {
 		return false, nil
 	}
-	if l.staged == m.Hash() {
+	if l.justStaged(m) {
 		return true, nil
 	}
 	pending, err := l.home.Epoch(m.Epoch)

@@ -155,6 +155,17 @@ func ParseCertificate(data []byte) (*Certificate, error) {
 	return c, nil
 }
 
+// PeekCertificate returns the operation and the epoch number in an encoded
+// certificate, far faster than ParseCertificate and without its checks.
+func PeekCertificate(data []byte) (Operation, uint64, error) {
+	outer := wire.NewReader(data)
+	outer.Header(certificateFormat, formatVersion)
+	r := wire.NewReader(outer.Bytes(MaxRecordSize))
+	r.Header(proposalFormat, formatVersion)
+	op, _, epoch := Operation(r.Uint8()), r.Bytes(group.MaxManifestSize), r.Uint64()
+	return op, epoch, r.Err()
+}
+
 // PEM returns the contents of a proposal's or a roster's file.
 func (p *Proposal) PEM() []byte { return armor(ProposalLabel, p.Marshal()) }
 

@@ -179,6 +179,9 @@ func FuzzParseCertificate(f *testing.F) {
 		if err != nil {
 			return
 		}
+		if op, epoch, err := PeekCertificate(data); err != nil || op != c.Proposal.Operation || epoch != c.Proposal.Epoch {
+			t.Errorf("a peek gives %s, %d, %v", op, epoch, err)
+		}
 		if !bytes.Equal(c.Marshal(), data) || c.Verify() == nil && c.Manifest.Hash() != must(ParseCertificate(seed)).Manifest.Hash() {
 			t.Error("the encoding is not canonical, or another manifest verifies")
 		}

@@ -31,8 +31,8 @@ type Ledger struct {
 	home *store.Home
 
 	mu     sync.Mutex
-	cached *store.Epoch  // the current epoch as last read
-	staged digest.Digest // the manifest that sign stored last
+	cached *store.Epoch // the current epoch as last read
+	staged *store.Epoch // the one that sign stored last
 }
 
 // NewLedger returns the ledger of an open home.
@@ -215,6 +215,6 @@ func (l *Ledger) sign(p *Proposal, seat *Seat, id *group.Identity, m *group.Mani
 	if err := l.home.Stage(m, next); err != nil {
 		return nil, err
 	}
-	l.staged = m.Hash()
+	l.staged = &store.Epoch{Manifest: m, Party: seat.New}
 	return id.Sign(epochPurpose, statement(p, m, transcript))
 }

@@ -68,16 +68,20 @@ func Follow(ledger *ceremony.Ledger) error {
 		if data == nil || err != nil {
 			return err
 		}
-		c, err := ceremony.ParseCertificate(data)
-		if err != nil || c.Manifest.Epoch <= followed {
+		var c *ceremony.Certificate
+		op, epoch, err := ceremony.PeekCertificate(data)
+		if err == nil && op == ceremony.Reshare {
+			c, err = ceremony.ParseCertificate(data)
+		}
+		if err != nil || epoch <= followed {
 			return fmt.Errorf("%s has a %w certificate after epoch %d; restore it from a backup", home.Dir(), store.ErrDamaged, followed)
 		}
-		if c.Proposal.Operation == ceremony.Reshare {
+		if c != nil {
 			if err := apply(home, c.Proposal); err != nil {
 				return err
 			}
 		}
-		followed = c.Manifest.Epoch
+		followed = epoch
 		if err := home.WriteFile(followedFile, fmt.Appendln(nil, followed)); err != nil {
 			return err
 		}
