@@ -118,7 +118,7 @@ func (n *Newcomer) Join(ctx context.Context, wait time.Duration) (*group.Manifes
 		err = n.takeSeat(ctx, state, until)
 	}
 	if err != nil {
-		return nil, err
+		return nil, n.advise(err)
 	}
 	epoch, err := n.ledger.Home().Current()
 	if err != nil {
@@ -129,6 +129,22 @@ func (n *Newcomer) Join(ctx context.Context, wait time.Duration) (*group.Manifes
 		return nil, err
 	}
 	return epoch.Manifest, n.ledger.Home().WriteFile(keydir.PublicFile, public)
+}
+
+// advise adds the next step to the error of a ceremony that had begun.
+func (n *Newcomer) advise(err error) error {
+	state, stateErr := n.ledger.State()
+	if stateErr != nil || state.Highest < n.proposal.Epoch {
+		return err
+	}
+	retry := "have the reshare proposed again"
+	if n.proposal.Operation == ceremony.Genesis {
+		retry = fmt.Sprintf("make the roster again from the same cards, with --attempt %d", state.Highest+1)
+	}
+	if slices.Contains(state.Pending, n.proposal.Epoch) {
+		retry = "this home has signed the epoch: if any participant has finished, run this again once that one is serving; if none has, " + retry
+	}
+	return fmt.Errorf("%w\n%s", err, retry)
 }
 
 // fetchEpoch asks the new epoch's daemons for its certificate.

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/quorate/quorate/internal/ceremony"
+	"github.com/quorate/quorate/internal/doctest"
 	"github.com/quorate/quorate/internal/e2e/daemontest"
 	"github.com/quorate/quorate/internal/group"
 	"github.com/quorate/quorate/internal/node/audit"
@@ -261,4 +262,20 @@ func TestScheduledRefreshUnderKills(t *testing.T) {
 	g.Daemon(group.Signer(1)).Stop()
 	g.Start(group.Signer(1))
 	sign(t, g.Home(group.Client), filepath.Join(g.Dir, "public.pem"))
+}
+
+func TestGuides(t *testing.T) {
+	for _, page := range []string{"docs/ceremonies.md", "docs/runbook.md"} {
+		t.Run(page, func(t *testing.T) {
+			port := daemontest.FreePorts(t, 3)
+			doctest.Run(t, page, doctest.Options{
+				Path: []string{filepath.Dir(daemontest.Binary(t))},
+				Replace: []string{
+					"ana.example.org:7401", fmt.Sprint("127.0.0.1:", port),
+					"ben.example.org:7402", fmt.Sprint("127.0.0.1:", port+1),
+					"eve.example.org:7403", fmt.Sprint("127.0.0.1:", port+2),
+				},
+			})
+		})
+	}
 }
