@@ -152,7 +152,7 @@ func TestEchoedCommitment(t *testing.T) {
 			_, err := newNetwork(m, digest.Digest{}).openSum(t.Context(), StepCoinPromise, StepCoinOpen, []block.Block{block.Random()})
 			return err
 		}
-		for {
+		for range 2 {
 			frame, err := m.Recv(t.Context(), 0)
 			if err != nil {
 				return err
@@ -161,6 +161,7 @@ func TestEchoedCommitment(t *testing.T) {
 				return err
 			}
 		}
+		return nil
 	})
 	wantAbort(t, errs[0], CheckCommitment, 1)
 }
