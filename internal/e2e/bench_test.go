@@ -161,7 +161,7 @@ func BenchmarkLargeFile(b *testing.B) {
 				if out, err := cmd.CombinedOutput(); err != nil {
 					b.Fatalf("%v: %s", err, out)
 				}
-				peak = max(peak, int64(cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss)<<10)
+				peak = max(peak, cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss<<10)
 				must(b, os.Remove(file+".sig"))
 			}
 			for _, p := range g.Manifest.Parties() {

@@ -33,6 +33,7 @@ const (
 // A frontDoor takes clients' requests for a Leader.
 type frontDoor struct {
 	metrics *metrics
+	opened  time.Time
 	open    chan struct{}
 	long    chan struct{}
 
@@ -42,7 +43,7 @@ type frontDoor struct {
 
 func newFrontDoor(m *metrics) *frontDoor {
 	return &frontDoor{
-		metrics: m, open: make(chan struct{}, maxOpenRequests), long: make(chan struct{}, maxLongMessages),
+		metrics: m, opened: time.Now(), open: make(chan struct{}, maxOpenRequests), long: make(chan struct{}, maxLongMessages),
 		longOf: map[digest.Digest]chan struct{}{},
 	}
 }
@@ -51,6 +52,19 @@ func (f *frontDoor) register(routes *transport.Routes, env *party.Env, leader pa
 	routes.Add(&nodepb.Signing_ServiceDesc, signingService{door: f, env: env, leader: leader}, transport.Rules{
 		nodepb.Signing_Sign_FullMethodName: {Allow: transport.Clients, Idle: transport.Patience},
 	})
+}
+
+// With more than crowd requests open, new ones are let in together, once a wave.
+// They then share syncs and packets at every party, and would queue in any case.
+const (
+	crowd = 12
+	wave  = 20 * time.Millisecond
+)
+
+func (f *frontDoor) awaitWave() {
+	if len(f.open) > crowd {
+		time.Sleep(wave - time.Since(f.opened)%wave)
+	}
 }
 
 // awaitTurn returns when the client may stream one more long message.
@@ -144,6 +158,7 @@ func (s signingService) sign(client *clientStream, start *nodepb.SignRequest_Sta
 		defer release()
 		message = bufio.NewReaderSize(message, feed.ReadSize)
 	}
+	s.door.awaitWave()
 	admission, err := s.env.Admit(ctx, req, message)
 	if err != nil {
 		return nil, err

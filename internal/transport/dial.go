@@ -173,6 +173,7 @@ func (d *tcpDialer) newChannel(t Target) (*channel, error) {
 			return conn, err
 		}),
 		grpc.WithTransportCredentials(established{}),
+		grpc.WithWriteBufferSize(writeBuffer),
 		grpc.WithDisableRetry(),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMemberMessage), grpc.ForceCodecV2(codec{})),
 		experimental.WithBufferPool(buffers),
@@ -223,7 +224,7 @@ func (d *tcpDialer) connect(ctx context.Context, t Target) (net.Conn, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", t.Address, err)
 	}
-	conn := tls.Client(raw, config)
+	conn := tls.Client(&corkedConn{Conn: raw}, config)
 	interrupt := context.AfterFunc(ctx, func() { _ = raw.Close() })
 	var greeting [1]byte
 	_, err = io.ReadFull(conn, greeting[:]) // the first read runs the handshake

@@ -58,7 +58,7 @@ var kinds = map[codes.Code]error{
 }
 
 func (e *callError) Is(target error) bool {
-	return kinds[e.code] == target //nolint:errorlint // an Is method compares shallowly
+	return kinds[e.code] == target
 }
 
 func newCallError(code codes.Code, format string, args ...any) error {
@@ -81,7 +81,7 @@ func toStatus(err error) error {
 	if err == nil {
 		return nil
 	}
-	if _, ok := err.(interface{ GRPCStatus() *status.Status }); ok { //nolint:errorlint // only an unwrapped status is the handler's own
+	if _, ok := err.(interface{ GRPCStatus() *status.Status }); ok { // only an unwrapped status is the handler's own
 		return err
 	}
 	code := codes.Aborted

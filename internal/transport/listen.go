@@ -145,7 +145,7 @@ func (s *Server) handshake(ctx context.Context, raw net.Conn, config *tls.Config
 	if err := raw.SetDeadline(time.Now().Add(s.patience)); err != nil {
 		return nil, 0, err
 	}
-	conn := tls.Server(raw, config)
+	conn := tls.Server(&corkedConn{Conn: raw}, config)
 	if err := conn.HandshakeContext(ctx); err != nil {
 		return nil, 0, err
 	}
@@ -241,6 +241,7 @@ func (s *Server) newLane(addr net.Addr, maxMessage int, maxStreams uint32, windo
 		grpc.UnknownServiceHandler(s.serveStream),
 		grpc.ForceServerCodecV2(codec{}),
 		experimental.BufferPool(buffers),
+		grpc.WriteBufferSize(writeBuffer),
 		grpc.MaxRecvMsgSize(maxMessage),
 		grpc.MaxConcurrentStreams(maxStreams),
 		grpc.MaxHeaderListSize(maxHeaderBytes),

@@ -87,9 +87,25 @@ type peerConn struct {
 	closed   func()
 }
 
+// Write is called by one goroutine of gRPC's at a time.
+func (c *peerConn) Write(p []byte) (n int, err error) {
+	const record = 16 << 10
+	corked, ok := c.NetConn().(*corkedConn)
+	if !ok || len(p) <= record {
+		return c.Conn.Write(p)
+	}
+	err = corked.gather(func() (err error) {
+		n, err = c.Conn.Write(p)
+		return err
+	})
+	return n, err
+}
+
+// Close sends no close_notify, which could wait for a peer that has stopped
+// reading. HTTP/2 marks the end of every message and call for itself.
 func (c *peerConn) Close() error {
 	c.closed()
-	return c.Conn.Close()
+	return c.NetConn().Close()
 }
 
 // Binding returns a value that both ends of a stream's TLS connection share, and

@@ -33,11 +33,11 @@ func (d *Daemon) CPU() time.Duration {
 	d.t.Helper()
 	stat := d.Proc("stat")
 	fields := strings.Fields(stat[strings.LastIndexByte(stat, ')')+1:]) // from field 3 of proc_pid_stat(5)
-	var user, system time.Duration
+	var user, system int64
 	if _, err := fmt.Sscan(fields[11]+" "+fields[12], &user, &system); err != nil {
 		d.t.Fatal(err)
 	}
-	return (user + system) * 10 * time.Millisecond
+	return time.Duration(user+system) * 10 * time.Millisecond
 }
 
 // Memory returns the bytes that are resident now, and the most that ever were.
