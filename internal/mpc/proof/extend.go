@@ -21,10 +21,16 @@ func (m matrix) setColumn(j int, column []block.Block) {
 	}
 }
 
-// expand fills column from the seed of a base OT, which it erases.
-func expand(column []block.Block, seed *block.Block) {
+// expand fills column j from the seed of its base OT, which it erases.
+//
+// The zero rows show V a block of the stream that it did not choose. So each
+// column of each proof has counters of its own: with common ones, a single guess
+// at a seed could be tested against all of them.
+func (s *Setup) expand(column []block.Block, j int, seed *block.Block) {
+	start := s.Base.Pair(s.Prover, s.Verifier)
+	start.Lo += uint64(j * len(column))
 	prg := block.NewPRG(*seed)
-	prg.Blocks(column)
+	prg.At(column, start)
 	prg.Wipe()
 	*seed = block.Block{}
 }

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/quorate/quorate/internal/mpc/block"
+	"github.com/quorate/quorate/internal/mpc/gates"
 )
 
 // Lengths below 16 take the portable code, and others the kernels where there
@@ -163,5 +164,25 @@ func TestCheckHashMatchesItsDefinition(t *testing.T) {
 	}
 	if got != want || χ.hashMACs(m[:κ], m[κ:κ+n]) != macs {
 		t.Error("the hash differs from its definition")
+	}
+}
+
+// Equal seeds show whether two columns have a counter in common.
+func TestColumnsShareNoCounter(t *testing.T) {
+	seen := make(map[block.Block]bool)
+	for i, s := range []Setup{
+		{Verifier: 1}, {Verifier: 2}, {Prover: 1},
+		{Verifier: 1, Base: gates.Tweak{Serial: 1}}, {Verifier: 1, Base: gates.Tweak{Salt: 1 << 40}},
+	} {
+		for j := range κ {
+			column := make([]block.Block, 3)
+			s.expand(column, j, new(block.Block))
+			for _, x := range column {
+				if seen[x] {
+					t.Fatalf("setup %d, column %d: a counter serves twice", i, j)
+				}
+				seen[x] = true
+			}
+		}
 	}
 }

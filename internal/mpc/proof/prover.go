@@ -40,8 +40,8 @@ func (p *Prover) Columns(out []byte) {
 	column, u := make([]block.Block, len(p.rows)/κ), make([]block.Block, len(p.rows)/κ)
 	defer clear(column)
 	for j := range κ {
-		expand(column, &zeros[j])
-		expand(u, &ones[j])
+		s.expand(column, j, &zeros[j])
+		s.expand(u, j, &ones[j])
 		p.rows.setColumn(j, column)
 		block.XOR(u, u, column)
 		block.XOR(u, u, p.bits.Blocks())

@@ -43,7 +43,7 @@ func (v *Verifier) Challenge(out, columns []byte) {
 		for i := range selected {
 			selected[i] = -v.oneTimeKey.Bit(j)
 		}
-		expand(column, &seeds[j])
+		s.expand(column, j, &seeds[j])
 		block.XORIf(column, column, u[j*len(column):], selected)
 		v.rows.setColumn(j, column)
 	}
