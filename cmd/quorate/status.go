@@ -63,15 +63,11 @@ func printStatus(cmd *cobra.Command, s *client.Status) {
 		} else if p.Up {
 			state = "unready"
 		}
-		var notes []string
-		if p.Problem != "" {
-			notes = append(notes, p.Problem)
-		}
-		for _, d := range p.Details {
-			notes = append(notes, d.Name+": "+d.Value)
-		}
-		line := fmt.Sprintf("%-11s  %-*s  %-7s  %s", p.Party, width, p.Address, state, strings.Join(notes, "; "))
+		line := fmt.Sprintf("%-11s  %-*s  %-7s  %s", p.Party, width, p.Address, state, p.Problem)
 		printf(cmd, "%s", strings.TrimRight(line, " "))
+		for _, d := range p.Details {
+			printf(cmd, "    %s: %s", d.Name, d.Value)
+		}
 	}
 	if s.CanSign {
 		printf(cmd, "the group can sign")

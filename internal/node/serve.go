@@ -15,6 +15,7 @@ import (
 	dto "github.com/prometheus/client_model/go"
 
 	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/group"
 	"github.com/quorate/quorate/internal/store"
 )
 
@@ -70,6 +71,7 @@ func (n *Node) Serve(ctx context.Context, l Listeners) error {
 		defer func() { _ = monitor.Close() }()
 		log = log.With("monitor", l.Monitor.Addr().String())
 	}
+	n.host.Server.Lean = e.manifest.Profile == group.ProfileCoordinator
 	served := make(chan error, 1)
 	go func() { served <- n.host.Server.Serve(ctx, l.Peers, grace) }()
 	log.Info("serving")

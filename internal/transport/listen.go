@@ -25,7 +25,8 @@ const manifestHeader = "quorate-manifest"
 
 // Flow-control windows: what a peer may send before the handler has read it.
 const (
-	memberWindow = 4 << 20
+	memberWindow = 32 << 20 // for preprocessing across continents
+	leanWindow   = 4 << 20
 	clientWindow = 512 << 10
 )
 
@@ -33,7 +34,11 @@ const (
 // way the time grace to finish, and closes everything.
 func (s *Server) Serve(ctx context.Context, ln net.Listener, grace time.Duration) error {
 	// gRPC sets its limits by server, so each class of peer has its own.
-	members := s.newLane(ln.Addr(), MaxMemberMessage, maxMemberCalls, memberWindow)
+	window := int32(memberWindow)
+	if s.Lean {
+		window = leanWindow
+	}
+	members := s.newLane(ln.Addr(), MaxMemberMessage, maxMemberCalls, window)
 	clients := s.newLane(ln.Addr(), MaxClientMessage, 2*maxClientCalls, clientWindow)
 	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
 

@@ -35,10 +35,10 @@ func frameOf(from, size int) []byte {
 	return frame
 }
 
-// Every party sends more than any window holds before it receives, and closes
+// Every party sends more than a window holds before it receives, and closes
 // as soon as it has its own frames.
 func TestMeshCarriesFramesOfAnySize(t *testing.T) {
-	sizes := []int{0, 1, pieceSize, pieceSize + 1, 3 * pieceSize, memberWindow + 5, 7}
+	sizes := []int{0, 1, pieceSize, pieceSize + 1, 3 * pieceSize, leanWindow + 5, 7}
 	onBothNetworks(t, func(t *testing.T, w *world) {
 		hosts, targets := w.members(3)
 		g, ctx := errgroup.WithContext(t.Context())

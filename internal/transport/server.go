@@ -33,6 +33,10 @@ const (
 
 // A Server answers the calls and links that reach one party.
 type Server struct {
+	// Lean, set before Serve, lets members send less ahead of their reader. It
+	// saves memory, and suits a party whose links carry little.
+	Lean bool
+
 	directory Directory
 	log       *slog.Logger
 	refused   func(Refusal, error)

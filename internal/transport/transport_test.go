@@ -119,7 +119,7 @@ func (w *world) host() *host {
 	id := newIdentity(w.t)
 	h := &host{ids: []*group.Identity{id}, known: map[digest.Digest]Peer{}, refusals: map[Refusal]int{}}
 	h.server = NewServer(h, slog.New(slog.DiscardHandler), func(why Refusal, _ error) { h.change(func() { h.refusals[why]++ }) })
-	h.server.patience = w.patience
+	h.server.patience, h.server.Lean = w.patience, true
 	routes := NewRoutes(testManifest, "signer-1 of profile mpc, in epoch 1")
 	routes.Add(&nodepb.Node_ServiceDesc, h, Rules{nodepb.Node_Status_FullMethodName: {Allow: Clients | Signers}})
 	routes.Add(&nodepb.Signing_ServiceDesc, h, Rules{nodepb.Signing_Sign_FullMethodName: {Allow: Clients, Idle: w.patience}})
