@@ -50,10 +50,10 @@ func newScene(t *testing.T, v variant) *scene {
 	t.Helper()
 	s := &scene{world: new(world)}
 	var p *Proposal
-	switch {
-	case v.op == Genesis:
+	switch v.op {
+	case Genesis:
 		p = must(ProposeGenesis(s.world.roster(mldsa.MLDSA44, v.profile, 2, 4), s.world.terms()))
-	case v.op == Refresh:
+	case Refresh:
 		s.world, s.base = dealt(t, v.profile, 2, 4)
 		p = s.world.refresh(s.base)
 	default:

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
@@ -157,9 +156,9 @@ func catchUp(ctx context.Context, ledger *ceremony.Ledger, further []string, few
 		if err != nil {
 			return moved, err
 		}
-		if few && len(state.Pending) == 0 {
-			rand.Shuffle(len(addresses), func(i, j int) { addresses[i], addresses[j] = addresses[j], addresses[i] })
-			addresses = addresses[:min(len(addresses), fewPeers)]
+		if few && len(state.Pending) == 0 && len(addresses) > fewPeers {
+			first := anyBelow(int64(len(addresses) - fewPeers + 1))
+			addresses = addresses[first : first+fewPeers]
 		}
 		after := state.Number()
 		if state.Current == nil && len(state.Pending) > 0 {

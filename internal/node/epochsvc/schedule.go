@@ -2,8 +2,9 @@ package epochsvc
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
-	"math/rand/v2"
+	"math/big"
 	"time"
 
 	"github.com/quorate/quorate/internal/node/party"
@@ -34,10 +35,16 @@ func (s *Service) keepSchedule(ctx context.Context) {
 		if err != nil && ctx.Err() == nil {
 			// The jitter parts two members that have the same schedule.
 			pause = min(env.Config.RefreshEvery, longestRetry)
-			pause = pause/2 + rand.N(pause/2)
+			pause = pause/2 + time.Duration(anyBelow(int64(pause/2)))
 			s.host.Log.Error("scheduled refresh failed", "error", err, "retry_in", pause.Round(time.Second).String())
 		}
 	}
+}
+
+// anyBelow returns a random number in [0, n).
+func anyBelow(n int64) int64 {
+	x, _ := rand.Int(rand.Reader, big.NewInt(n)) // never fails
+	return x.Int64()
 }
 
 // epochSince keeps the age of an epoch across restarts.
