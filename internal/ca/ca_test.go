@@ -149,6 +149,7 @@ func TestRefusalsSignNothingAndKeepTheRecord(t *testing.T) {
 		want   error
 	}{
 		"bad signature":      {func(c *call) { c.csr.RawTBSCertificateRequest[20] ^= 1 }, ErrCSRSignature},
+		"MD5":                {func(c *call) { c.csr.SignatureAlgorithm = x509.MD5WithRSA }, ErrCSRAlgorithm},
 		"weak key":           {func(c *call) { c.csr = newCSR(t, named("a"), weak) }, ErrCSRKey},
 		"no names":           {func(c *call) { c.csr = newCSR(t, named(""), nil) }, ErrCSRName},
 		"NUL in subject":     {func(c *call) { c.csr = newCSR(t, named("a.example\x00.b.example"), nil) }, ErrCSRName},

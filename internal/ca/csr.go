@@ -30,6 +30,7 @@ var (
 // Refusals of a CSR.
 var (
 	ErrCSRSignature = errors.New("the CSR's signature is not valid, so it was altered or its sender does not hold the key; ask for a new one")
+	ErrCSRAlgorithm = errors.New("the CSR is signed with a weak or unsupported algorithm; ask for one signed with SHA-256")
 	ErrCSRKey       = errors.New("the CSR's key is not accepted")
 	ErrCSRName      = errors.New("the CSR's names are not accepted")
 )
@@ -96,8 +97,11 @@ func checkCSR(csr *x509.CertificateRequest) error {
 	default:
 		return fmt.Errorf("%w: it is not RSA, ECDSA, Ed25519 or ML-DSA", ErrCSRKey)
 	}
-	if err := csr.CheckSignature(); err != nil {
-		return fmt.Errorf("%w (%w)", ErrCSRSignature, err)
+	err := csr.CheckSignature()
+	if _, weak := errors.AsType[x509.InsecureAlgorithmError](err); weak || errors.Is(err, x509.ErrUnsupportedAlgorithm) {
+		return ErrCSRAlgorithm
+	} else if err != nil {
+		return ErrCSRSignature
 	}
 	for _, name := range csr.DNSNames {
 		if !isHostName(name) {

@@ -60,7 +60,7 @@ func (a *Authority) Issue(issuer *x509.Certificate, csr *x509.CertificateRequest
 }
 
 // checkIssuer requires a valid CA certificate for our key that allows usage. It
-// returns a copy that has a key identifier, as what it signs must name one.
+// returns a copy that spells out that usage and a key identifier, as crypto/x509 needs.
 func (a *Authority) checkIssuer(c *x509.Certificate, usage x509.KeyUsage, now time.Time) (*x509.Certificate, error) {
 	key, err := a.key()
 	if err != nil {
@@ -71,13 +71,14 @@ func (a *Authority) checkIssuer(c *x509.Certificate, usage x509.KeyUsage, now ti
 		return nil, ErrOtherKey
 	case !c.IsCA:
 		return nil, fmt.Errorf("%w: its basic constraints do not make it a CA; have it issued as an intermediate", ErrNotCA)
-	case c.KeyUsage&usage == 0:
+	case c.KeyUsage != 0 && c.KeyUsage&usage == 0: // OpenSSL makes roots with none, which allows all
 		return nil, fmt.Errorf("%w: its key usage lacks %v", ErrNotCA, usage)
 	case now.Before(c.NotBefore) || now.After(c.NotAfter):
 		return nil, fmt.Errorf("%w: the CA certificate is valid only from %s to %s; check the clock, or renew it",
 			ErrLifetime, c.NotBefore.Format(time.RFC3339), c.NotAfter.Format(time.RFC3339))
 	}
 	issuer := *c
+	issuer.KeyUsage |= usage
 	if len(issuer.SubjectKeyId) == 0 {
 		issuer.SubjectKeyId, err = KeyID(key)
 	}

@@ -175,6 +175,18 @@ func TestTLSWithAThresholdServerKey(t *testing.T) {
 	handshake(t, tls.Certificate{Certificate: [][]byte{d.read("web.der")}, PrivateKey: key}, d.read("root.pem"), "web.example")
 }
 
+func TestAddedClientOutlivesAnEpoch(t *testing.T) {
+	g, d := daemontest.Keygen(t, group.ProfileCoordinator, 2, 3), newDesk(t)
+	d.quorate("refresh --dir", g.Dir)
+	fingerprint := d.quorate("client new --home ci --no-passphrase --from", g.Home(group.Client))
+	d.quorate("client add ci "+fingerprint+" --dir", g.Dir)
+	d.quorate("reshare --threshold 3 --signers 3 --dir", g.Dir)
+	g.Start()
+	d.write("file", nil)
+	d.quorate("sign --home ci file")
+	d.quorate("verify file --pub", filepath.Join(g.Dir, "public.pem"))
+}
+
 // Every signer hashes the whole list, of about 10 MB, as it crosses the network.
 func TestCRLOf200000Entries(t *testing.T) {
 	const entries = 200_000
