@@ -15,6 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/mpc/auth"
 	"github.com/quorate/quorate/internal/mpc/block"
+	"github.com/quorate/quorate/internal/mpc/circuit"
 )
 
 // alter runs a tour in which one frame from the cheater is replaced. Every
@@ -183,5 +184,62 @@ func TestRetiringErasesEverything(t *testing.T) {
 			}
 			return nil
 		}))
+	}
+}
+
+// Any party can force garbling by reporting a long round trip. That must not make
+// the evaluator hold the whole tables, which no memory estimate allows for.
+func TestTablesComeInBoundedPieces(t *testing.T) {
+	const n, width, lanes = 6, 12, 1500
+	c := adder(n, width, lanes)
+	meshes, received := link.Meshes(n), make([][]int, n) // by garbler and flight
+	for from := range n - 1 {
+		meshes[from] = linktest.Tamper(meshes[from], func(to, _ int, frame []byte) ([]byte, bool) {
+			if to == n-1 && stepOf(frame) == stepTable {
+				received[from] = append(received[from], len(frame))
+			}
+			return frame, true
+		})
+	}
+	want := make([]uint32, lanes)
+	for party := range uint64(n) {
+		for i, x := range randomNumbers(party, width, lanes) {
+			want[i] = (want[i] + x) % (1 << width)
+		}
+	}
+	mustPass(t, runParties(t, meshes, Config{Evaluation: Garbled}, func(ctx context.Context, e *Engine) error {
+		r, err := e.Reserve(ctx, width, lanes)
+		if err != nil {
+			return err
+		}
+		var wires Word
+		var inputs []Assignment
+		for party, p := range r {
+			wires, inputs = append(wires, p.Wires()...), append(inputs, Input(p, randomNumbers(uint64(party), width, lanes)))
+		}
+		plans, err := e.Plan(ctx, Job{c, wires})
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(e.Assign(ctx, inputs...), e.Run(ctx, plans...)); err != nil {
+			return err
+		}
+		opened, err := e.Open(ctx, "sum", plans[0].Outputs()...)
+		if err == nil && !slices.Equal(circuit.Values(opened, lanes), want) {
+			return errWrongResult
+		}
+		return err
+	}))
+	if len(received[0]) < 3 {
+		t.Errorf("the tables came in %d flights", len(received[0]))
+	}
+	for flight := range received[0] {
+		size := 0
+		for _, frames := range received[:n-1] {
+			size += frames[flight]
+		}
+		if size > maxRows+maxRows/100 { // with the decoding bits and the trailers
+			t.Errorf("flight %d brings the evaluator %d bytes", flight, size)
+		}
 	}
 }

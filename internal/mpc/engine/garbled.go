@@ -30,6 +30,10 @@ func (e *Engine) toEvaluator(ctx context.Context, s step, body []byte, size func
 	return bodies[:e.evaluator()], nil
 }
 
+// maxRows is the most bytes of rows that the evaluator receives in one flight.
+// Whole tables grow with the cube of the parties, and would dwarf the plan.
+const maxRows = 32 << 20
+
 // garble sends one plan's tables to the evaluator.
 func (e *Engine) garble(ctx context.Context, p *Plan) error {
 	job := garble.Job{Key: &e.key, Prepared: p.prepared, Rows: e.nextTweak(), Labels: e.nextTweak()}
@@ -38,16 +42,27 @@ func (e *Engine) garble(ctx context.Context, p *Plan) error {
 	}
 	p.garbled = &job
 	e.stats.Garbled += int64(p.prepared.Circuit.Ands())
+	if e.Self() == e.evaluator() {
+		p.evaluator = garble.NewEvaluator(job)
+	} else {
+		p.garbler = garble.NewGarbler(job, p.inputs)
+	}
 
-	var table []byte
-	if e.Self() != e.evaluator() {
-		p.garbler, table = garble.Garble(job, p.inputs, e.newFrame(job.TableSize(e.Self())))
+	for _, piece := range job.Pieces(maxRows) {
+		size := func(from int) int { return job.TableSize(piece, from) }
+		var table []byte
+		if p.garbler != nil {
+			table = p.garbler.Garble(e.newFrame(size(e.Self())), piece)
+		}
+		bodies, err := e.toEvaluator(ctx, stepTable, table, size)
+		if err != nil {
+			return err
+		}
+		if p.evaluator != nil {
+			p.evaluator.Take(piece, readEach(bodies, size))
+		}
 	}
-	bodies, err := e.toEvaluator(ctx, stepTable, table, job.TableSize)
-	if err == nil && e.Self() == e.evaluator() {
-		p.evaluator = garble.NewEvaluator(job, readEach(bodies, job.TableSize))
-	}
-	return err
+	return nil
 }
 
 // readEach reads the next bytes from every garbler.

@@ -11,16 +11,19 @@ type Evaluator struct {
 	low block.Bits // bit 0 of the decoder's zero labels, gate after gate
 }
 
-// NewEvaluator takes one table from each garbler, of the length that
+// NewEvaluator returns an evaluator that has no table yet.
+func NewEvaluator(job Job) *Evaluator { return &Evaluator{job: job} }
+
+// Take takes each garbler's table for the next piece, of the length that
 // [Job.TableSize] gives.
 //
 // Evaluation only ever adds a row to this party's MAC on the same value. So
 // the rows are added to the gates' MACs here, and take no memory of their own.
-func NewEvaluator(job Job, tables [][]byte) *Evaluator {
-	e := &Evaluator{job: job}
+func (e *Evaluator) Take(piece Piece, tables [][]byte) {
+	size := e.job.rowsSize(piece)
 	for from, table := range tables {
-		rows := block.View(table[:job.rows()*block.Size])
-		for and := range job.Prepared.All {
+		rows := block.View(table[:size])
+		for _, and := range piece {
 			for to := range tables {
 				if to != from {
 					block.XOR(and.C.MAC[to], and.C.MAC[to], cut(&rows, and.C.N))
@@ -30,10 +33,9 @@ func NewEvaluator(job Job, tables [][]byte) *Evaluator {
 			}
 		}
 	}
-	low := tables[decoder][job.rows()*block.Size:]
-	e.low = make(block.Bits, len(low)/8)
-	copy(e.low.Bytes(), low)
-	return e
+	low := make(block.Bits, len(tables[decoder][size:])/8)
+	copy(low.Bytes(), tables[decoder][size:])
+	e.low = append(e.low, low...)
 }
 
 // Evaluate drives pass through the circuit and sets the Out of every gate. It

@@ -36,20 +36,44 @@ type Job struct {
 	Rows, Labels gates.Tweak
 }
 
-// TableSize returns the length in bytes of one garbler's table. For each AND
-// gate it has two rows for the garbler's own label and three for each other
-// garbler's. The decoder's table ends with one more bit for each gate.
-func (j Job) TableSize(garbler int) int {
-	size := 0
+// A Piece is a stretch of the job's AND gates, whose tables travel together.
+type Piece []*gates.And
+
+// Pieces cuts the gates, in order, into pieces for which all garblers' rows
+// together take at most limit bytes, or that are a single gate.
+func (j Job) Pieces(limit int) []Piece {
+	pieces, size := []Piece{nil}, 0
 	for g := range j.Prepared.All {
-		if garbler == decoder {
+		more := EvaluatorOf(j.Key.Parties) * j.rowsSize(Piece{g})
+		if size > 0 && size+more > limit {
+			pieces, size = append(pieces, nil), 0
+		}
+		last := &pieces[len(pieces)-1]
+		*last, size = append(*last, g), size+more
+	}
+	return pieces
+}
+
+// TableSize returns the length in bytes of one garbler's table for a piece. For
+// each AND gate it has two rows for the garbler's own label and three for each
+// other garbler's. The decoder's table ends with one more bit for each gate.
+func (j Job) TableSize(piece Piece, garbler int) int {
+	size := j.rowsSize(piece)
+	if garbler == decoder {
+		for _, g := range piece {
 			size += 8 * block.Words(g.C.N)
 		}
 	}
-	return size + j.rows()*block.Size
+	return size
 }
 
-func (j Job) rows() int { return j.Prepared.Circuit.Ands() * (2 + 3*(j.Key.Parties-2)) }
+func (j Job) rowsSize(piece Piece) int {
+	lanes := 0
+	for _, g := range piece {
+		lanes += g.C.N
+	}
+	return lanes * (2 + 3*(j.Key.Parties-2)) * block.Size
+}
 
 // LabelsSize returns the length in bytes of one garbler's input labels.
 func (j Job) LabelsSize() int {

@@ -40,21 +40,30 @@ func oneGate(t *testing.T, parties int, y circuit.Wire) (jobs []Job, a, b block.
 
 func gateOf(job Job) *gates.And { return &job.Prepared.Layers[0][0] }
 
+// garbleWhole garbles a job in one piece.
+func garbleWhole(job Job) (*Garbler, []byte) {
+	g := NewGarbler(job, inputs)
+	return g, g.Garble(nil, Piece{gateOf(job)})
+}
+
 var inputs = []block.Bits{{0xaaaaaaaaaaaaaaaa, 0xf0f0f0f0f0f0f0f0}, {0xcccccccccccccccc, 0x00ff00ff00ff00ff}}
 
 func TestEvaluatorFindsEveryGarblersLabel(t *testing.T) {
 	for parties := 2; parties <= 5; parties++ {
 		jobs, a, b := oneGate(t, parties, 1)
 		last := EvaluatorOf(parties)
+		piece := jobs[last].Pieces(1)[0]
 		garblers, tables, labels := make([]*Garbler, last), make([][]byte, last), make([][]byte, last)
 		for i := range garblers {
-			garblers[i], tables[i] = Garble(jobs[i], inputs, nil)
+			garblers[i], tables[i] = garbleWhole(jobs[i])
 			labels[i] = garblers[i].AppendLabels(nil, inputs)
-			if len(tables[i]) != jobs[last].TableSize(i) || len(labels[i]) != jobs[last].LabelsSize() {
+			if len(tables[i]) != jobs[last].TableSize(piece, i) || len(labels[i]) != jobs[last].LabelsSize() {
 				t.Fatalf("%d parties: garbler %d sends %d and %d bytes", parties, i, len(tables[i]), len(labels[i]))
 			}
 		}
-		tags := NewEvaluator(jobs[last], tables).Evaluate(jobs[last].Prepared.Start(inputs), labels)
+		evaluator := NewEvaluator(jobs[last])
+		evaluator.Take(piece, tables)
+		tags := evaluator.Evaluate(jobs[last].Prepared.Start(inputs), labels)
 		out := gateOf(jobs[last]).Out
 		for w := range out {
 			if out[w] != (inputs[0][w]^a[w])&(inputs[1][w]^b[w]) {
@@ -78,7 +87,7 @@ func TestEvaluatorFindsEveryGarblersLabel(t *testing.T) {
 // of the two rows, the evaluator's MACs and its label would be 0 or Δ.
 func TestEqualInputsKeepΔSecret(t *testing.T) {
 	jobs, _, _ := oneGate(t, 2, 0)
-	garbler, table := Garble(jobs[0], inputs, nil)
+	garbler, table := garbleWhole(jobs[0])
 	rows, label, own := block.View(table), block.View(garbler.AppendLabels(nil, inputs)), gateOf(jobs[1])
 	for i := range lanes {
 		sum := rows[i].XOR(rows[lanes+i]).XOR(own.A.MAC[0][i]).XOR(own.B.MAC[0][i]).XOR(label[i])
@@ -109,7 +118,7 @@ func TestNoTweakServesTwice(t *testing.T) {
 
 func TestLabelsAreGivenOutOnce(t *testing.T) {
 	jobs, _, _ := oneGate(t, 2, 1)
-	garbler, _ := Garble(jobs[0], inputs, nil)
+	garbler, _ := garbleWhole(jobs[0])
 	garbler.AppendLabels(nil, inputs)
 	defer func() {
 		if recover() == nil {
@@ -117,4 +126,24 @@ func TestLabelsAreGivenOutOnce(t *testing.T) {
 		}
 	}()
 	garbler.AppendLabels(nil, inputs)
+}
+
+// Equal seeds show whether two inputs' labels have a counter in common.
+func TestInputLabelsShareNoCounter(t *testing.T) {
+	seen := make(map[block.Block]bool)
+	for _, job := range []Job{
+		{Key: new(auth.Key)}, {Key: &auth.Key{Self: 1}},
+		{Key: new(auth.Key), Labels: gates.Tweak{Serial: 1}}, {Key: new(auth.Key), Labels: gates.Tweak{Salt: 1 << 60}},
+	} {
+		g, labels := Garbler{job: job, late: block.NewPRG(block.Block{})}, make([]block.Block, lanes)
+		for input := range 3 {
+			g.inputLabels(labels, input)
+			for _, label := range labels {
+				seen[label] = true
+			}
+		}
+	}
+	if want := 4 * 3 * lanes; len(seen) != want {
+		t.Errorf("%d counters for %d labels", len(seen), want)
+	}
 }

@@ -2,25 +2,27 @@ package garble
 
 import (
 	"github.com/quorate/quorate/internal/mpc/block"
+	"github.com/quorate/quorate/internal/mpc/circuit"
 	"github.com/quorate/quorate/internal/mpc/gates"
 )
 
-// A Garbler is what one party keeps of a circuit that it has garbled.
+// A Garbler is one party's side of a circuit that it garbles.
 type Garbler struct {
 	job  Job
 	late *block.PRG // gives the labels of the late inputs; nil once they are sent
-	done int        // lanes garbled so far
+
+	walk    *walk          // nil once every gate is garbled
+	layers  int            // entered so far
+	pending []circuit.Gate // the rest of the last of them
+	done    int            // lanes garbled so far
 }
 
-// Garble garbles the job, and appends the table for the evaluator to table.
-// inputs holds the masked value of each input that is not late.
-//
-// It uses up the gates' keys, and their MACs for the other garblers.
-func Garble(job Job, inputs []block.Bits, table []byte) (*Garbler, []byte) {
-	g := &Garbler{job: job, late: block.NewPRG(block.Random())}
+// NewGarbler starts to garble the job. inputs holds the masked value of each
+// input that is not late.
+func NewGarbler(job Job, inputs []block.Bits) *Garbler {
 	c := job.Prepared.Circuit
 	w := newWalk(c)
-	defer w.Wipe()
+	g := &Garbler{job: job, late: block.NewPRG(block.Random()), walk: w}
 	for in := range c.Inputs {
 		w.Wires[in] = w.Borrow(c.Lanes[in]) // new, and so zero
 		if job.Late[in] {
@@ -29,24 +31,51 @@ func Garble(job Job, inputs []block.Bits, table []byte) (*Garbler, []byte) {
 			block.XORConstIf(w.Wires[in], w.Wires[in], job.Key.Δ, inputs[in])
 		}
 	}
-	for layer := range c.Layers {
-		for i, gate := range w.Enter(layer) {
-			table = g.garbleGate(table, w, &job.Prepared.Layers[layer][i], w.Wires[gate.A], w.Wires[gate.B], w.Wires[gate.Out])
+	return g
+}
+
+// Garble garbles the next piece, and appends its table for the evaluator.
+//
+// It uses up the gates' keys, and their MACs for the other garblers.
+func (g *Garbler) Garble(table []byte, piece Piece) []byte {
+	w := g.walk
+	for _, and := range piece {
+		if len(g.pending) == 0 {
+			g.pending = w.Enter(g.layers)
+			g.layers++
 		}
+		gate := g.pending[0]
+		g.pending = g.pending[1:]
+		table = g.garbleGate(table, w, and, w.Wires[gate.A], w.Wires[gate.B], w.Wires[gate.Out])
 	}
-	if job.Key.Self == decoder {
-		for and := range job.Prepared.All {
+	if g.done == g.job.Prepared.Circuit.Ands() {
+		g.endWalk()
+	}
+	if g.job.Key.Self == decoder {
+		for _, and := range piece {
 			low := block.NewBits(and.C.N)
 			block.LowBits(g.zeroLabels(and), low)
 			table = append(table, low.Bytes()...)
 		}
 	}
-	return g, table
+	return table
+}
+
+func (g *Garbler) endWalk() {
+	if g.walk != nil {
+		g.walk.Wipe()
+		g.walk = nil
+	}
 }
 
 // inputLabels sets dst to a late input's labels for the masked value 0.
+//
+// The evaluator gets to see about half of them. So each garbling has counters of
+// its own, lest one guess at a seed be tested against all.
 func (g *Garbler) inputLabels(dst []block.Block, input int) {
-	g.late.At(dst, block.Block{Hi: uint64(input)})
+	start := g.job.Labels.Pair(g.job.Key.Self, g.job.Key.Self)
+	start.Lo += uint64(input) << 32
+	g.late.At(dst, start)
 }
 
 // zeroLabels returns where the labels for Λ_γ = 0 are kept: in the place of
@@ -149,8 +178,9 @@ func (g *Garbler) LabelTag() block.Block {
 	return tag.Sum
 }
 
-// Wipe erases the input labels. The other labels lie in the gates.
+// Wipe erases all labels but those that lie in the gates.
 func (g *Garbler) Wipe() {
+	g.endWalk()
 	if g.late != nil {
 		g.late.Wipe()
 		g.late = nil
