@@ -47,7 +47,7 @@ func (n *Node) RunDaemon(ctx context.Context, listen, monitor string) error {
 func (n *Node) limitMemory() {
 	e := n.current.Load()
 	if m := e.manifest; m.Profile == group.ProfileCoordinator {
-		process.LimitMemory(60<<20+int64(m.Signers()*m.Threshold)<<14, 400)
+		process.LimitMemory(68<<20+int64(m.Signers()*m.Threshold)<<14, 400)
 	} else {
 		process.LimitMemory(cmp.Or(int64(min(e.config.Pool.Memory, 1<<62)), mpcsign.DefaultMemory)+128<<20, 100)
 	}

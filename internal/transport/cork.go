@@ -5,8 +5,11 @@ import (
 	"sync"
 )
 
-// writeBuffer is the most that gRPC gathers for one write.
-const writeBuffer = 120 << 10
+// The most that gRPC gathers for one write. Clients are many, and are sent little.
+const (
+	writeBuffer  = 120 << 10
+	clientBuffer = 8 << 10
+)
 
 // A corkedConn lies under TLS, which makes a system call for each record of
 // 16 KiB. It gathers the records of one write into one.

@@ -174,6 +174,7 @@ func (d *tcpDialer) newChannel(t Target) (*channel, error) {
 		}),
 		grpc.WithTransportCredentials(established{}),
 		grpc.WithWriteBufferSize(writeBuffer),
+		grpc.WithReadBufferSize(0), // TLS has a buffer of its own
 		grpc.WithDisableRetry(),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMemberMessage), grpc.ForceCodecV2(codec{})),
 		experimental.WithBufferPool(buffers),

@@ -38,8 +38,8 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener, grace time.Duration
 	if s.Lean {
 		window = leanWindow
 	}
-	members := s.newLane(ln.Addr(), MaxMemberMessage, maxMemberCalls, window)
-	clients := s.newLane(ln.Addr(), MaxClientMessage, 2*maxClientCalls, clientWindow)
+	members := s.newLane(ln.Addr(), MaxMemberMessage, maxMemberCalls, window, writeBuffer)
+	clients := s.newLane(ln.Addr(), MaxClientMessage, 2*maxClientCalls, clientWindow, clientBuffer)
 	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
 
 	config := s.tlsConfig()
@@ -239,14 +239,15 @@ type lane struct {
 	once   sync.Once
 }
 
-func (s *Server) newLane(addr net.Addr, maxMessage int, maxStreams uint32, window int32) *lane {
+func (s *Server) newLane(addr net.Addr, maxMessage int, maxStreams uint32, window int32, buffer int) *lane {
 	l := &lane{addr: addr, conns: make(chan net.Conn), done: make(chan struct{})}
 	l.server = grpc.NewServer(
 		grpc.Creds(established{}),
 		grpc.UnknownServiceHandler(s.serveStream),
 		grpc.ForceServerCodecV2(codec{}),
 		experimental.BufferPool(buffers),
-		grpc.WriteBufferSize(writeBuffer),
+		grpc.WriteBufferSize(buffer),
+		grpc.ReadBufferSize(0), // TLS has a buffer of its own
 		grpc.MaxRecvMsgSize(maxMessage),
 		grpc.MaxConcurrentStreams(maxStreams),
 		grpc.MaxHeaderListSize(maxHeaderBytes),

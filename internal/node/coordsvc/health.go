@@ -65,7 +65,7 @@ type health struct {
 
 	mu      sync.Mutex
 	signers []standing // signer i is at i-1
-	// roundTrips are the fastest probes, which tell distance from load.
+	// roundTrips are the fastest pings, which tell distance from load.
 	roundTrips []time.Duration
 
 	probing sync.Mutex
@@ -173,9 +173,7 @@ func (h *health) probe(ctx context.Context) {
 	var wg sync.WaitGroup
 	for i := 1; i <= len(h.signers); i++ {
 		wg.Go(func() {
-			began := time.Now()
 			problem := h.problemOf(ctx, i)
-			took := time.Since(began)
 			if ctx.Err() != nil {
 				return
 			}
@@ -186,10 +184,16 @@ func (h *health) probe(ctx context.Context) {
 				return
 			}
 			up.Set(1)
+			// The probe may have had to connect, so time a ping after it.
+			began := time.Now()
+			err := party.Ping(ctx, h.env.Dial(group.Signer(i)), probeTimeout)
+			took := time.Since(began)
 			h.mu.Lock()
 			defer h.mu.Unlock()
 			h.clear(i, down, down)
-			h.roundTrips[i-1] = min(cmp.Or(h.roundTrips[i-1], took), took)
+			if err == nil {
+				h.roundTrips[i-1] = min(cmp.Or(h.roundTrips[i-1], took), took)
+			}
 		})
 	}
 	wg.Wait()

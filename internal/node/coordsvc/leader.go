@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -42,6 +43,7 @@ type leader struct {
 	protocol *coordinator.Coordinator
 	health   *health
 	memory   *semaphore.Weighted
+	inRounds atomic.Int64     // or waiting for memory
 	evidence []cachedEvidence // by signer
 
 	attempts prometheus.Counter
@@ -153,11 +155,14 @@ const (
 
 // rounds runs the protocol. It sizes batches by the network's round trip: that
 // of the rounds themselves grows with the load, and wider batches would add to it.
+// For the same reason they are narrow while requests wait.
 func (l *leader) rounds(ctx context.Context, job coordinator.Job) (coordinator.Result, error) {
 	began := time.Now()
 	need := l.env.Manifest.Threshold
+	crowded := l.inRounds.Add(1) > maxRounds
+	defer l.inRounds.Add(-1)
 	switch roundTrip := l.health.roundTrip(job.Signers[:need]); {
-	case roundTrip < 3*time.Millisecond:
+	case roundTrip < 3*time.Millisecond, crowded:
 		job.Batch = 4
 	case roundTrip < 15*time.Millisecond:
 		job.Batch = 8
