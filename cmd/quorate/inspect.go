@@ -74,5 +74,3 @@ func printReport(cmd *cobra.Command, r *inspect.Report, asJSON bool) error {
 	}
 	return nil
 }
-
-var describeGroup = inspect.Summarize

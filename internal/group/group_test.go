@@ -136,6 +136,9 @@ func TestASignatureServesOnePurpose(t *testing.T) {
 	if id.Public().Verify("deal", d, sig) == nil || grouptest.Identity(t).Public().Verify("sign", d, sig) == nil {
 		t.Error("it verifies for another purpose or identity")
 	}
+	if id.Public().VerifyOften("sign", d, sig) != nil || id.Public().VerifyOften("deal", d, sig) == nil {
+		t.Error("VerifyOften disagrees with Verify")
+	}
 }
 
 func TestSecretsDoNotPrint(t *testing.T) {

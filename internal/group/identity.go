@@ -10,6 +10,7 @@ import (
 	"sync"
 
 	"github.com/quorate/quorate/internal/digest"
+	arithmetic "github.com/quorate/quorate/internal/mldsa"
 )
 
 // Sizes of an identity's parts. Identities are ML-DSA-65 keys in every group.
@@ -77,7 +78,8 @@ func purpose(tag string) *mldsa.Options { return &mldsa.Options{Context: "quorat
 type PublicIdentity struct {
 	raw         []byte
 	fingerprint digest.Digest
-	key         func() (*mldsa.PublicKey, error) // expanded on first use
+	key         func() (*mldsa.PublicKey, error) // parsed on first use
+	expanded    func() (*arithmetic.VerifyingKey, error)
 }
 
 // ParsePublicIdentity reads a raw ML-DSA-65 public key.
@@ -90,6 +92,7 @@ func ParsePublicIdentity(raw []byte) (*PublicIdentity, error) {
 		raw:         raw,
 		fingerprint: digest.Of("identity", raw),
 		key:         sync.OnceValues(func() (*mldsa.PublicKey, error) { return mldsa.NewPublicKey(mldsa.MLDSA65(), raw) }),
+		expanded:    sync.OnceValues(func() (*arithmetic.VerifyingKey, error) { return arithmetic.ParseVerifyingKey(raw) }),
 	}, nil
 }
 
@@ -110,6 +113,24 @@ func (p *PublicIdentity) String() string { return p.fingerprint.Short() }
 func (p *PublicIdentity) Verify(tag string, d digest.Digest, signature []byte) error {
 	key, err := p.key()
 	if err != nil || mldsa.Verify(key, d[:], signature, purpose(tag)) != nil {
+		return ErrBadSignature
+	}
+	return nil
+}
+
+// VerifyOften is Verify for an identity that signs again and again, as a client
+// does. It keeps the matrix A, some 40 KB, which crypto/mldsa expands each time.
+func (p *PublicIdentity) VerifyOften(tag string, d digest.Digest, signature []byte) error {
+	key, err := p.expanded()
+	if err != nil {
+		return ErrBadSignature
+	}
+	mu, err := key.NewMu(arithmetic.Pure, purpose(tag).Context)
+	if err != nil {
+		return ErrBadSignature
+	}
+	_, _ = mu.Write(d[:]) // never fails
+	if key.VerifyMu(new(mu.Sum()), signature) != nil {
 		return ErrBadSignature
 	}
 	return nil

@@ -3,6 +3,7 @@ package link
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -22,7 +23,7 @@ type Traffic struct {
 
 // A Network connects parties inside one process, and meters what they send.
 type Network struct {
-	shape  Shape
+	shape  atomic.Pointer[Shape]
 	meshes []Mesh
 
 	mu      sync.Mutex
@@ -33,7 +34,8 @@ type Network struct {
 
 // NewNetwork connects n parties to each other.
 func NewNetwork(n int, shape Shape) *Network {
-	net := &Network{shape: shape, meshes: make([]Mesh, n), sent: make([]int64, n), depth: make([]int, n)}
+	net := &Network{meshes: make([]Mesh, n), sent: make([]int64, n), depth: make([]int, n)}
+	net.Reshape(shape)
 	for i := range n {
 		net.meshes[i] = Mesh{Self: i, Conns: make([]Conn, n)}
 		for j := range i {
@@ -56,6 +58,9 @@ func Pipe() (Conn, Conn) {
 
 // Meshes returns each party's view.
 func (n *Network) Meshes() []Mesh { return n.meshes }
+
+// Reshape changes the shape for the frames sent from now on.
+func (n *Network) Reshape(shape Shape) { n.shape.Store(&shape) }
 
 // Take returns the traffic since the last Take. Call it with no frame in flight.
 func (n *Network) Take() Traffic {
@@ -145,10 +150,11 @@ func (p *pipe) Send(ctx context.Context, frame []byte) error {
 	if now := time.Now(); q.busy.Before(now) {
 		q.busy = now
 	}
-	if rate := p.net.shape.Bandwidth; rate > 0 {
+	shape := p.net.shape.Load()
+	if rate := shape.Bandwidth; rate > 0 {
 		q.busy = q.busy.Add(time.Duration(float64(len(frame)) / rate * float64(time.Second)))
 	}
-	q.parcels = append(q.parcels, parcel{frame, p.net.noteSent(p.self, len(frame)), q.busy.Add(p.net.shape.Delay)})
+	q.parcels = append(q.parcels, parcel{frame, p.net.noteSent(p.self, len(frame)), q.busy.Add(shape.Delay)})
 	q.wake()
 	return nil
 }

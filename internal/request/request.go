@@ -140,7 +140,7 @@ func (r *Request) Verify(m *group.Manifest, now time.Time) error {
 	case r.External && !m.ExternalMu:
 		return fault.Refused(ErrNoExternalMu)
 	}
-	if err := r.Client.Verify(signTag, r.Hash(), r.Signature); err != nil {
+	if err := r.Client.VerifyOften(signTag, r.Hash(), r.Signature); err != nil {
 		return fault.Refused(fmt.Errorf("the request is altered or forged: %w", err))
 	}
 	return nil
