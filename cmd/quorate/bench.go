@@ -23,7 +23,7 @@ func init() { register(newBenchCommand) }
 type benchFlags struct {
 	operation, profile, params, nonce string
 	threshold, signers, runs          int
-	sweep                             bool
+	sweep, onlineOnly                 bool
 	roundTrip, duration               time.Duration
 	megabits, gigabytes               float64
 }
@@ -53,6 +53,7 @@ Without --profile, each profile is measured. Without a size, the size is 3-of-5.
 	flags.StringVar(&f.nonce, "nonce", "uniform", "`KIND` of nonce: uniform, or the paper's irwin-hall, which leaks the key")
 	flags.DurationVar(&f.roundTrip, "rtt", 0, "add a round-trip `TIME` between parties, such as 50ms")
 	flags.Float64Var(&f.megabits, "bandwidth", 0, "cap each connection at so many `MBIT` a second in each direction")
+	flags.BoolVar(&f.onlineOnly, "online-only", false, "fill the pools without --rtt and --bandwidth, and leave that work out")
 	flags.DurationVar(&f.duration, "duration", 2*time.Second, "repeat each row for at least this `TIME`")
 	flags.IntVar(&f.runs, "runs", 3, "repeat each row at least `N` times")
 	flags.Float64Var(&f.gigabytes, "memory", 0, "run nothing that needs more than so many `GB` (default: half of what is available)")
@@ -99,7 +100,7 @@ func (f *benchFlags) template() (c bench.Case, err error) {
 	c = bench.Case{
 		Operation: strings.ToLower(f.operation), IrwinHall: strings.EqualFold(f.nonce, "irwin-hall"),
 		Shape: link.Shape{Delay: f.roundTrip / 2, Bandwidth: f.megabits * 1e6 / 8}, MinRuns: f.runs, Duration: f.duration,
-		MemoryLimit: cmp.Or(int64(math.Round(f.gigabytes*1e9)), bench.DefaultMemoryLimit()),
+		OnlineOnly: f.onlineOnly, MemoryLimit: cmp.Or(int64(math.Round(f.gigabytes*1e9)), bench.DefaultMemoryLimit()),
 	}
 	switch {
 	case !slices.Contains(bench.Operations(), c.Operation):
@@ -205,7 +206,7 @@ func printBenchHeader(cmd *cobra.Command, c bench.Case, b bench.Baseline) {
 
 func printBenchRow(cmd *cobra.Command, r bench.Row) {
 	work, attempts, success := "all", "-", "-"
-	if r.Total != nil {
+	if r.Consumed > 0 {
 		work = "online"
 	}
 	if r.Attempts > 0 {

@@ -43,6 +43,10 @@ type Case struct {
 	IrwinHall bool       // the paper's nonce, for signing in profile coordinator
 	Shape     link.Shape // of every connection between two parties
 
+	// OnlineOnly takes Shape off preprocessing and reports no Total, which spares
+	// most of the wait for a row with a delay.
+	OnlineOnly bool
+
 	// The operation is repeated until it has run MinRuns times and the case has
 	// taken Duration, work done ahead included.
 	MinRuns  int

@@ -54,6 +54,24 @@ func TestMeterChargesWhatARunConsumes(t *testing.T) {
 	})
 }
 
+func TestOnlineOnlyTakesTheDelayOffPreprocessing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := signing(group.ProfileMPC, 2, 3, 1)
+		c.Shape.Delay, c.OnlineOnly = time.Second, true
+		m := &meter{c: c}
+		meshes, start := m.network(2), time.Now()
+		flight := func() error {
+			err := meshes[0].Send(t.Context(), 1, []byte{0})
+			_, received := meshes[1].Recv(t.Context(), 0)
+			return errors.Join(err, received)
+		}
+		err := errors.Join(m.ahead(func() (int, error) { return 1, flight() }), m.online(func() (outcome, error) { return outcome{}, flight() }))
+		if r := m.row(Baseline{B: 1}); err != nil || time.Since(start) != time.Second || r.MedianWall != 1000 || r.Total != nil {
+			t.Errorf("took %v with a median of %g ms and total %v (%v)", time.Since(start), r.MedianWall, r.Total, err)
+		}
+	})
+}
+
 func TestSuccessRatesOfBothNonces(t *testing.T) {
 	for irwinHall, want := range map[bool]float64{false: 0.196, true: 0.315} {
 		c := signing(group.ProfileCoordinator, 3, 5, 1000)

@@ -109,9 +109,28 @@ func (m *meter) record(u usage, o outcome) {
 	m.counted.batches += o.batches
 }
 
+// warmUp does work that is not measured, and so need not wait for slow links.
+func (m *meter) warmUp(work func() error) error {
+	defer m.unshape()()
+	return work()
+}
+
+func (m *meter) unshape() (restore func()) {
+	reshape := func(s link.Shape) {
+		for _, net := range m.networks {
+			net.Reshape(s)
+		}
+	}
+	reshape(link.Shape{})
+	return func() { reshape(m.c.Shape) }
+}
+
 // ahead measures preprocessing, which returns the number of attempts that it has
 // prepared. A signature is charged for as many as it consumes.
 func (m *meter) ahead(prepare func() (attempts int, err error)) error {
+	if m.c.OnlineOnly {
+		defer m.unshape()()
+	}
 	u, err := m.measure(func() error {
 		n, err := prepare()
 		m.prepared += n
@@ -228,7 +247,7 @@ func (m *meter) row(baseline Baseline) Row {
 	if m.counted.batches > 0 {
 		r.FlightsPerBatch = float64(m.used.flights) / float64(m.counted.batches)
 	}
-	if m.prepared > 0 {
+	if m.prepared > 0 && !m.c.OnlineOnly {
 		r.Total = new(r.Online.plus(m.usedAhead, r.Consumed/float64(m.prepared), baseline))
 	}
 	return r

@@ -43,7 +43,21 @@ func signing(p group.Profile, s bench.Size, runs int, seconds float64) bench.Cas
 	}
 }
 
-func delayed(c bench.Case, roundTripMillis int, megabits float64) bench.Case {
+func ceremony(operation string, p group.Profile, s bench.Size) bench.Case {
+	c := signing(p, s, 1, 1)
+	c.Operation = operation
+	return c
+}
+
+// delayed slows only the online work of a case.
+func delayed(c bench.Case, roundTripMillis int) bench.Case {
+	c = capped(c, roundTripMillis, 0)
+	c.OnlineOnly = true
+	return c
+}
+
+// capped slows all the work of a case, its preprocessing too.
+func capped(c bench.Case, roundTripMillis int, megabits float64) bench.Case {
 	c.Shape = link.Shape{Delay: time.Duration(roundTripMillis) * time.Millisecond / 2, Bandwidth: megabits * 1e6 / 8}
 	return c
 }
@@ -62,33 +76,28 @@ func plan() (cases []bench.Case) {
 		c.IrwinHall = true
 		add(c)
 	}
-	add(signing(mpc, size(2, 3), 10, 8), signing(mpc, size(3, 5), 3, 12), signing(mpc, size(4, 7), 1, 0), signing(mpc, size(5, 7), 1, 0))
+	add(signing(mpc, size(2, 3), 20, 6), signing(mpc, size(3, 5), 5, 10), signing(mpc, size(4, 7), 1, 0), signing(mpc, size(5, 7), 1, 0))
 	for _, s := range bench.Sizes() {
-		c := signing(async, s, 3, 3)
+		c := signing(async, s, 5, 2.5)
 		if s == size(32, 45) {
-			c = signing(async, s, 10, 10)
+			c = signing(async, s, 20, 10)
 		}
 		add(c)
 	}
 	for _, rtt := range roundTrips {
 		runs := 3
 		if rtt == 50 {
-			runs = 5
+			runs = 9
 		}
-		add(delayed(signing(coordinator, size(3, 5), 11, 0), rtt, 0))
-		add(delayed(signing(mpc, size(2, 3), runs, 0), rtt, 0), delayed(signing(async, size(3, 5), runs, 0), rtt, 0))
+		add(delayed(signing(coordinator, size(3, 5), 11, 0), rtt))
+		add(delayed(signing(mpc, size(2, 3), runs, 0), rtt), delayed(signing(async, size(3, 5), runs, 0), rtt))
 	}
-	add(delayed(signing(mpc, size(3, 5), 3, 0), 50, 0))
-	add(delayed(signing(coordinator, size(3, 5), 11, 0), 50, 100), delayed(signing(mpc, size(2, 3), 1, 0), 50, 1000))
-	for _, operation := range bench.Operations() {
-		for _, p := range bench.Profiles(operation) {
-			if c := signing(p, size(2, 3), 1, 0.3); operation != bench.OperationSign {
-				c.Operation = operation
-				add(c)
-			}
-		}
-	}
-	return cases
+	add(delayed(signing(mpc, size(3, 5), 7, 0), 50))
+	add(capped(signing(coordinator, size(3, 5), 11, 0), 50, 100), capped(signing(mpc, size(2, 3), 2, 0), 50, 1000))
+	return append(cases,
+		ceremony("keygen", mpc, size(3, 5)), ceremony("keygen", async, size(32, 45)),
+		ceremony("refresh", coordinator, size(3, 5)), ceremony("refresh", async, size(32, 45)),
+		ceremony("reshare", coordinator, size(3, 5)), ceremony("reshare", mpc, size(3, 5)), ceremony("reshare", async, size(32, 45)))
 }
 
 func (r *results) measure(ctx context.Context, effort float64) (err error) {
@@ -138,7 +147,7 @@ func confirm(ctx context.Context, runs int) (*daemonRow, error) {
 	if row.Undelayed, err = measureDaemons(ctx, binary, c); err != nil {
 		return nil, err
 	}
-	if row.Delayed, err = measureDaemons(ctx, binary, delayed(c, 50, 0)); err != nil {
+	if row.Delayed, err = measureDaemons(ctx, binary, delayed(c, 50)); err != nil {
 		return nil, err
 	}
 	return row, nil

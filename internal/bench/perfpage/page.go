@@ -99,7 +99,11 @@ func (r *results) Ceremonies() []*bench.Row {
 
 // Find returns a row of signing with no cap on bandwidth, or nil.
 func (r *results) Find(p group.Profile, threshold int, roundTrip float64) *bench.Row {
-	for _, row := range r.where(isSigning) {
+	return r.find(sign, p, threshold, roundTrip)
+}
+
+func (r *results) find(operation string, p group.Profile, threshold int, roundTrip float64) *bench.Row {
+	for _, row := range r.where(func(row *bench.Row) bool { return row.Operation == operation && row.Nonce != "irwin-hall" }) {
 		if row.Profile == string(p) && row.Threshold == threshold && row.RoundTrip == roundTrip && row.Bandwidth == 0 {
 			return row
 		}

@@ -50,8 +50,8 @@ func TestPage(t *testing.T) {
 	}
 	page := string(files["performance.md"])
 	for _, want := range []string{
-		"| `coordinator` 3-of-5, CPU time | ≤ 3 B | 3.75 B | **missed** |",
-		"| `mpc` 3-of-5, wall time with preprocessing | ≤ 10,000 B | 3.75 B | met |",
+		"| sign, `coordinator` 3-of-5: CPU time | ≤ 3 B | 3.75 B | **missed** |",
+		"| sign, `mpc` 3-of-5: wall time with preprocessing | ≤ 10,000 B | 3.75 B | met |",
 		"| 7-of-11 | 23.6 ms | 23.6 bytes |", // an estimate
 		"- a row left out",
 	} {
