@@ -50,7 +50,7 @@ func runAsync(ctx context.Context, c Case, m *meter) error {
 		return err
 	}
 	leader := s.runs[0]
-	if err := leader.Fill(ctx); err != nil {
+	if err := m.warmUp(func() error { return leader.Fill(ctx) }); err != nil {
 		return err
 	}
 	var approving, checking, beforeLoad time.Duration
