@@ -7,6 +7,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/quorate/quorate/internal/digest"
 	"github.com/quorate/quorate/internal/link"
 	"github.com/quorate/quorate/internal/link/linktest"
 	"github.com/quorate/quorate/internal/mpc/abort"
@@ -313,4 +314,28 @@ func TestOutputsWaitForProofs(t *testing.T) {
 			t.Errorf("%s: the victim sent %v", name, sent)
 		}
 	}
+}
+
+// Parties act on an Exchange before they compare it. If that sends them different
+// ways, they must not take each other for cheaters.
+func TestSplitExchangeNamesNobody(t *testing.T) {
+	meshes := link.Meshes(3)
+	meshes[2] = linktest.Tamper(meshes[2], func(to, _ int, frame []byte) ([]byte, bool) {
+		if to == 1 && stepOf(frame) == stepPublish {
+			frame[0] ^= 1
+		}
+		return frame, true
+	})
+	errs := runParties(t, lingering(lingering(meshes, 0), 1), Config{}, func(ctx context.Context, e *Engine) error {
+		messages, err := e.Exchange(ctx, "way", []byte{0})
+		if err != nil {
+			return err
+		}
+		if messages[2][0] == 0 {
+			return errOf(e.Exchange(ctx, "one way", nil))
+		}
+		return e.Agree(ctx, digest.Of("the other way"))
+	})
+	wantAbort(t, errs[0], CheckBroadcast, abort.Unknown)
+	wantAbort(t, errs[1], CheckBroadcast, abort.Unknown)
 }

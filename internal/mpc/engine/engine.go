@@ -97,7 +97,7 @@ type Engine struct {
 	expectedBits, expectedTriples int // what the source still awaits
 
 	transcript digest.Digest // of all broadcasts so far
-	uncompared bool          // the transcript has grown since the last flight
+	uncompared bool          // it has grown since the last flight, and outputs must wait
 	proving    []*Proof
 }
 

@@ -105,15 +105,9 @@ func (e *Engine) idle(ctx context.Context) error {
 	return err
 }
 
-// broadcast is an exchange whose messages the next flight compares.
+// broadcast returns every party's message, this party's included. The next flight
+// compares them.
 func (e *Engine) broadcast(ctx context.Context, s step, message []byte) ([][]byte, error) {
-	messages, err := e.exchange(ctx, s, message)
-	e.record(messages)
-	return messages, err
-}
-
-// exchange returns every party's message, this party's included.
-func (e *Engine) exchange(ctx context.Context, s step, message []byte) ([][]byte, error) {
 	bodies, err := e.sendSame(ctx, s, message)
 	if err != nil {
 		return nil, err
@@ -123,7 +117,17 @@ func (e *Engine) exchange(ctx context.Context, s step, message []byte) ([][]byte
 		messages[i] = body
 	}
 	messages[e.Self()] = message
+	e.record(messages)
 	return messages, nil
+}
+
+// exchange is a broadcast whose comparison no output waits for. It is compared all
+// the same: split, it could put honest parties at different steps, and each would
+// then name the other.
+func (e *Engine) exchange(ctx context.Context, s step, message []byte) ([][]byte, error) {
+	messages, err := e.broadcast(ctx, s, message)
+	e.uncompared = false
+	return messages, err
 }
 
 // record adds broadcast messages to the transcript. Between two parties nothing

@@ -78,9 +78,9 @@ func (e *Engine) Publish(ctx context.Context, label string, message []byte) ([][
 	return e.publish(ctx, label, message, e.broadcast)
 }
 
-// Exchange is Publish without the comparison, which saves the next output a
-// flight. A cheater can send each party a different message, so it suits only
-// messages that each party checks by itself.
+// Exchange is Publish, but the next output does not wait for the comparison, which
+// saves a flight. Until then a cheater can have sent each party a different
+// message, so it suits only messages that each party checks by itself.
 func (e *Engine) Exchange(ctx context.Context, label string, message []byte) ([][]byte, error) {
 	return e.publish(ctx, label, message, e.exchange)
 }
