@@ -20,8 +20,8 @@ const (
 	MaxMemberMessage = 8 << 20
 	// MaxClientMessage bounds one message from a client or a retired identity.
 	MaxClientMessage = 256 << 10
-	// MaxFrame bounds one frame of a link.
-	MaxFrame = 1 << 30
+	// MaxFrame bounds one frame of a link. A party reads at most two ahead.
+	MaxFrame = 256 << 20
 
 	maxHeaderBytes     = 4 << 10
 	maxHandshakes      = 256 // unfinished, from all addresses

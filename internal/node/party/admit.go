@@ -4,9 +4,12 @@ import (
 	"context"
 	"errors"
 	"io"
+	"sync"
 	"time"
 
+	"github.com/quorate/quorate/internal/digest"
 	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/group"
 	"github.com/quorate/quorate/internal/mldsa"
 	"github.com/quorate/quorate/internal/node/audit"
 	"github.com/quorate/quorate/internal/request"
@@ -32,7 +35,9 @@ var ErrAudit = errors.New("it cannot write its audit log, and does not sign with
 // request that it can refuse without.
 func (e *Env) Admit(ctx context.Context, req *request.Request, message io.Reader) (*Admission, error) {
 	entry := audit.ForRequest(req, e.Manifest.Epoch, "")
-	err := req.Verify(e.Manifest, time.Now())
+	known := *req
+	known.Client = e.clients.intern(req.Client)
+	err := known.Verify(e.Manifest, time.Now())
 	if err != nil {
 		// Nothing shows that the client named in the request made it.
 		entry = audit.Entry{Operation: entry.Operation, Request: entry.Request, Epoch: entry.Epoch}
@@ -65,3 +70,27 @@ func (e *Env) Admit(ctx context.Context, req *request.Request, message io.Reader
 
 // Finish records how the party's work on the request ended.
 func (a *Admission) Finish(err error) { a.log.Note(a.entry.Result(err)) }
+
+// maxClientKeys bounds a clientKeys, at about 40 KB for each key.
+const maxClientKeys = 128
+
+// clientKeys keeps the identities of recent clients, since one that has verified
+// a signature verifies the next sooner.
+type clientKeys struct {
+	mu   sync.Mutex
+	keys map[digest.Digest]*group.PublicIdentity
+}
+
+// intern returns an identity equal to id.
+func (c *clientKeys) intern(id *group.PublicIdentity) *group.PublicIdentity {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if kept := c.keys[id.Fingerprint()]; kept != nil {
+		return kept
+	}
+	if c.keys == nil || len(c.keys) >= maxClientKeys {
+		c.keys = map[digest.Digest]*group.PublicIdentity{}
+	}
+	c.keys[id.Fingerprint()] = id
+	return id
+}

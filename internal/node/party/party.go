@@ -58,6 +58,8 @@ type Env struct {
 	// Metrics is new in each epoch, so a Service registers its own when it is made.
 	Metrics prometheus.Registerer
 	Dialer  transport.Dialer
+
+	clients clientKeys
 }
 
 // A Service is a profile's part of a node, for one epoch.
