@@ -49,14 +49,11 @@ func TestRealStackGivesCryptoMLDSASignature(t *testing.T) {
 
 // The default run takes every 24th case, and the long one all.
 func TestACVPSigGen(t *testing.T) {
-	cases, reproduced := mldsatest.SigGenCases(t), 0
-	for i, c := range cases {
+	for i, c := range mldsatest.SigGenCases(t) {
 		if long || i%24 == 0 {
-			reproduce(t, caseTrial(c, 2), c)
-			reproduced++
+			t.Run(c.Name, func(t *testing.T) { reproduce(t, caseTrial(c, 2), c) })
 		}
 	}
-	t.Logf("%d of %d cases", reproduced, len(cases))
 }
 
 // An attempt can pass the circuit and still have too many hints.

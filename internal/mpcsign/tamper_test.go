@@ -2,9 +2,9 @@ package mpcsign
 
 import (
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strconv"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -49,16 +49,17 @@ func tampered(t *testing.T, c *mldsatest.Case, tr *trial, sender int, edit func(
 func TestAlterEachMessage(t *testing.T) {
 	c := firstTryCase(t, mldsa.MLDSA44)
 	type setting struct {
+		name            string
 		parties, sender int
 		real            bool
 		evaluation      engine.Evaluation
 	}
-	settings, stride := []setting{{2, 0, false, engine.Garbled}, {2, 1, false, engine.Layered}}, 13
+	settings, stride := []setting{{"garbler", 2, 0, false, engine.Garbled}, {"layered", 2, 1, false, engine.Layered}}, 13
 	if long {
-		settings, stride = append(settings, setting{2, 1, true, engine.Garbled}, setting{3, 0, false, engine.Garbled}), 1
+		settings, stride = append(settings, setting{"real evaluator", 2, 1, true, engine.Garbled}, setting{"three parties", 3, 0, false, engine.Garbled}), 1
 	}
 	for _, s := range settings {
-		t.Run(fmt.Sprintf("%+v", s), func(t *testing.T) {
+		t.Run(s.name, func(t *testing.T) {
 			newTrial := func() *trial {
 				tr := caseTrial(c, s.parties)
 				tr.real, tr.evaluation = s.real, s.evaluation
@@ -76,21 +77,20 @@ func TestAlterEachMessage(t *testing.T) {
 				if target%stride != 0 && target < int(frames.Load())-6 {
 					continue
 				}
-				errs := tampered(t, c, newTrial(), s.sender, func(seq int, frame []byte) ([]byte, bool) {
-					if seq == target {
-						frame = spoil(rng, frame)
+				t.Run(strconv.Itoa(target), func(t *testing.T) {
+					errs := tampered(t, c, newTrial(), s.sender, func(seq int, frame []byte) ([]byte, bool) {
+						if seq == target {
+							frame = spoil(rng, frame)
+						}
+						return frame, true
+					})
+					for party, err := range errs {
+						if outcomeOf(err) == "" {
+							t.Errorf("party %d ends with %v", party, err)
+						}
 					}
-					return frame, true
+					outcomes[outcomeOf(errs[(s.sender+1)%s.parties])]++
 				})
-				for party, err := range errs {
-					outcome := outcomeOf(err)
-					if outcome == "" {
-						t.Errorf("frame %d: party %d ends with %v", target, party, err)
-					}
-					if party == (s.sender+1)%s.parties {
-						outcomes[outcome]++
-					}
-				}
 			}
 			t.Logf("of %d frames: %v", frames.Load(), outcomes)
 			if outcomes["failed check"] == 0 {

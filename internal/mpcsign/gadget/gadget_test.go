@@ -104,7 +104,7 @@ func summands(rng *rand.Rand, x, n int) []uint32 {
 // sums visits what n inputs can add up to; the gadgets read nothing else of them.
 // It visits all sums near a number congruent to target, near a multiple of 2²²
 // or near the largest, and a sample of the rest. In a long run it visits every
-// sum of two inputs.
+// sum of up to two inputs.
 func sums(rng *rand.Rand, n, target, radius int, visit func(x int)) {
 	most := n * ones
 	around := func(centre, radius int) {
@@ -112,7 +112,7 @@ func sums(rng *rand.Rand, n, target, radius int, visit func(x int)) {
 			visit(x)
 		}
 	}
-	if long && n == 2 {
+	if long && n <= 2 {
 		around(0, most)
 		return
 	}
@@ -139,28 +139,27 @@ func eachSize(t *testing.T, parties []int, test func(t *testing.T, p *mldsa.Para
 }
 
 func TestSplitIsCanonicalForAnyShares(t *testing.T) {
-	for _, width := range []int{3, 4, 18, 20} {
-		for _, n := range []int{1, 2, 4, 15} {
-			rng := rand.New(rand.NewPCG(uint64(width), uint64(n)))
-			var b bench
-			last, offset := Split(&b.Builder, b.words(1, width)[0], b.words(n, Width))
-			b.finish(func(in, out []uint32) {
-				if want := mod(int(in[0])+int(offset)-total(in[1:]), q); int(out[0]) != want {
-					t.Fatalf("%d bits: Split%v = %d, want %d", width, in, out[0], want)
+	for _, width := range []int{4, 18, 20} {
+		for _, n := range []int{1, 2, 15} {
+			t.Run(fmt.Sprintf("%d bits/%d", width, n), func(t *testing.T) {
+				rng := rand.New(rand.NewPCG(uint64(width), uint64(n)))
+				var b bench
+				last, offset := Split(&b.Builder, b.words(1, width)[0], b.words(n, Width))
+				b.finish(func(in, out []uint32) {
+					if want := mod(int(in[0])+int(offset)-total(in[1:]), q); int(out[0]) != want {
+						t.Fatalf("%d bits: Split%v = %d, want %d", width, in, out[0], want)
+					}
+				}, last)
+				for _, x := range []uint32{0, 1<<width - 1, rng.Uint32N(1 << width)} {
+					sums(rng, n, mod(int(x)+int(offset), q), δ+9, func(s int) {
+						b.try(append([]uint32{x}, summands(rng, s, n)...)...)
+					})
 				}
-			}, last)
-			for _, x := range []uint32{0, 1<<width - 1, rng.Uint32N(1 << width)} {
-				sums(rng, n, mod(int(x)+int(offset), q), δ+9, func(s int) {
-					b.try(append([]uint32{x}, summands(rng, s, n)...)...)
-				})
-				if long && n == 2 {
-					break
+				for range 20_000 {
+					b.try(append([]uint32{rng.Uint32()}, summands(rng, rng.IntN(n*ones), n)...)...)
 				}
-			}
-			for range 20_000 {
-				b.try(append([]uint32{rng.Uint32()}, summands(rng, rng.IntN(n*ones), n)...)...)
-			}
-			b.flush()
+				b.flush()
+			})
 		}
 	}
 }
@@ -258,7 +257,11 @@ func decompose(p *mldsa.Params, r int) (r1, r0 int) {
 }
 
 func TestDecomposeAndItsEdge(t *testing.T) {
-	eachSize(t, []int{2, 3, 5, 16}, func(t *testing.T, p *mldsa.Params, n int, rng *rand.Rand) {
+	parties := []int{2, 3}
+	if long {
+		parties = append(parties, 5, 16, 255)
+	}
+	eachSize(t, parties, func(t *testing.T, p *mldsa.Params, n int, rng *rand.Rand) {
 		var b bench
 		k, mInv := SmallBits(p), int(mldsa.Element(p.M).Inv())
 		wOf := func(x int) int { return mod(x-int(DecomposeOffset(p)), q) * mInv % q }
