@@ -2,6 +2,7 @@ package mpcsvc
 
 import (
 	"errors"
+	"log/slog"
 	"slices"
 	"strings"
 	"testing"
@@ -15,6 +16,7 @@ import (
 	"github.com/quorate/quorate/internal/mldsa"
 	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/mpcsign"
+	"github.com/quorate/quorate/internal/node/config"
 	"github.com/quorate/quorate/internal/node/party"
 	"github.com/quorate/quorate/internal/rpc/mpcpb"
 	"github.com/quorate/quorate/internal/shamir"
@@ -175,6 +177,7 @@ func TestRunsKeepToTheBudget(t *testing.T) {
 				table.remove(r, nil)
 			}()
 			_, err := table.reserve(r, attempts)
+			r.protocol = new(mpcsign.Run)
 			if _, reserved := table.totals(); reserved > table.budget {
 				t.Errorf("%d of %d bytes are reserved", reserved, table.budget)
 			}
@@ -201,4 +204,44 @@ func TestRunsKeepToTheBudget(t *testing.T) {
 			t.Errorf("after idle time: %v, and the preferred one has %v", third.ctx.Err(), preferred.ctx.Err())
 		}
 	})
+}
+
+// Signer 1 leads runs that never finish starting, and asks for the largest pools.
+func TestOneLeaderCannotHoldAllTheMemory(t *testing.T) {
+	m := dealt(t, 2, 3).Manifest
+	least := mpcsign.Estimate(m.Params(), 2, 0, 0)
+	for budget, wait := range map[int64]time.Duration{8 * least: 0, least: slowStart + time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			table := newRunTable(m, budget, set{1, 2})
+			defer table.close()
+			join := func(signers set) error {
+				r := table.follow(t.Context(), signers, false)
+				go func() {
+					<-r.ctx.Done()
+					table.remove(r, nil)
+				}()
+				_, err := table.reserve(r, mpcsign.MaxAttempts)
+				return err
+			}
+			if err := join(set{1, 3}); err != nil {
+				t.Fatal(err)
+			}
+			if wait == 0 && !errors.Is(join(set{1, 3}), transport.ErrBusy) {
+				t.Error("signer 1 has got the rest of the budget too")
+			}
+			began := time.Now()
+			if err := join(set{2, 3}); err != nil || time.Since(began) > wait {
+				t.Errorf("the honest set has %v after %v", err, time.Since(began))
+			}
+		})
+	}
+}
+
+func TestOutdatedPreferredSetGivesWayToTheFirstSigners(t *testing.T) {
+	env := &party.Env{Host: &party.Host{Log: slog.New(slog.DiscardHandler)}, Manifest: dealt(t, 2, 3).Manifest, Config: new(config.Config)}
+	for want, named := range map[string][]int{"1,2": {4, 5}, "2,3": {3, 2, 1}} {
+		if env.Config.Pool.Signers = named; preferredSet(env).String() != want {
+			t.Errorf("%v gives %v", named, preferredSet(env))
+		}
+	}
 }

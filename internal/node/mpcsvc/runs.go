@@ -11,18 +11,11 @@ import (
 	"github.com/quorate/quorate/internal/group"
 	"github.com/quorate/quorate/internal/mpcsign"
 	"github.com/quorate/quorate/internal/node/party"
-	"github.com/quorate/quorate/internal/transport"
 )
 
 const (
 	// maxIdle is how long a leader keeps an unused run of any but the preferred set.
 	maxIdle = 10 * time.Minute
-	// memoryPatience is how long a new run waits for busy ones to make room. It is
-	// less than its peers wait for it.
-	memoryPatience = mpcsign.DefaultTimeout * 2 / 3
-	// headroom is memory for this many more attempts, so that a run can prepare
-	// several at once where flights are slow.
-	headroom = 24
 	// slowRoundTrip is where the flights of a refill take longer than its work.
 	slowRoundTrip = 10 * time.Millisecond
 )
@@ -51,7 +44,7 @@ type run struct {
 	// The table's lock guards these.
 	memory int64
 	users  int
-	used   time.Time
+	used   time.Time // when it was entered, or last released
 }
 
 // A runTable holds a signer's runs within its memory budget.
@@ -84,7 +77,7 @@ func (t *runTable) announce() {
 // that the run is removed.
 func (t *runTable) add(ctx context.Context, r *run) *run {
 	r.ctx, r.end = context.WithCancelCause(ctx)
-	r.ready, r.ended, r.users = make(chan struct{}), make(chan struct{}), 1
+	r.ready, r.ended, r.users, r.used = make(chan struct{}), make(chan struct{}), 1, time.Now()
 	if t.closed {
 		r.end(errRetired)
 	}
@@ -179,68 +172,6 @@ func (t *runTable) remove(r *run, why complaints) {
 	r.complaints = why
 	close(r.ended)
 	t.announce()
-}
-
-// reserve gives r its part of the budget, for a pool of up to that many
-// attempts. It ends unused runs to make room.
-func (t *runTable) reserve(r *run, attempts int) (int64, error) {
-	// One run leaves room for a second, which a fall-back then finds free.
-	want := mpcsign.Estimate(t.manifest.Params(), t.manifest.Threshold, attempts+headroom, 0)
-	want = max(t.least, min(want, t.budget-t.least))
-	if attempts == 0 {
-		want = min(want, t.least*5/4)
-	}
-	giveUp := time.After(memoryPatience)
-	for {
-		memory, changed := t.tryReserve(r, want)
-		if memory > 0 {
-			return memory, nil
-		}
-		busy := transport.Busy("other runs have taken up its memory budget of %d MiB", t.budget>>20)
-		if r.spare {
-			return 0, busy
-		}
-		select {
-		case <-changed:
-		case <-giveUp:
-			return 0, busy
-		case <-r.ctx.Done():
-			return 0, context.Cause(r.ctx)
-		}
-	}
-}
-
-func (t *runTable) tryReserve(r *run, want int64) (memory int64, changed <-chan struct{}) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	free, ending := t.budget, false
-	var victim *run
-	for _, other := range t.runs {
-		free -= other.memory
-		switch {
-		case other.memory == 0:
-		case other.ctx.Err() != nil:
-			ending = true
-		case other.users == 0 && (victim == nil || t.worthLess(other, victim)):
-			victim = other
-		}
-	}
-	if free >= t.least {
-		r.memory = min(want, free)
-	} else if victim != nil && !ending && !r.spare {
-		victim.end(errRetired)
-	}
-	return r.memory, t.changed
-}
-
-func (t *runTable) worthLess(a, b *run) bool {
-	if first, second := slices.Equal(a.set, t.preferred), slices.Equal(b.set, t.preferred); first != second {
-		return second
-	}
-	if a.spare != b.spare {
-		return a.spare
-	}
-	return a.used.Before(b.used)
 }
 
 func (t *runTable) endIdle() {

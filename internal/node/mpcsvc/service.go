@@ -62,11 +62,7 @@ type service struct {
 // New returns the service of a signer.
 func New(env *party.Env) (party.Service, error) {
 	m, pool := env.Manifest, env.Config.Pool
-	s := &service{env: env, self: env.Party.Index, timeout: mpcsign.DefaultTimeout}
-	var err error
-	if s.preferred, err = preferredSet(env); err != nil {
-		return nil, err
-	}
+	s := &service{env: env, self: env.Party.Index, preferred: preferredSet(env), timeout: mpcsign.DefaultTimeout}
 	memory := int64(mpcsign.DefaultMemory)
 	if env.Daemon {
 		s.attempts = max(0, cmp.Or(pool.Attempts, defaultAttempts))
@@ -84,15 +80,17 @@ func New(env *party.Env) (party.Service, error) {
 }
 
 // preferredSet returns the set that config.toml names, or else the first T signers.
-func preferredSet(env *party.Env) (set, error) {
+// A reshare can outdate the file, and must not stop the daemon.
+func preferredSet(env *party.Env) set {
 	m, named := env.Manifest, env.Config.Pool.Signers
 	if named == nil {
-		return firstSigners(m.Threshold), nil
+		return firstSigners(m.Threshold)
 	}
 	if err := m.CheckSigners(named); err != nil {
-		return nil, fault.Input(fmt.Errorf("config.toml, signers under [pool]: %w", err))
+		env.Log.Warn("ignoring signers under [pool] in config.toml, and preferring the first T", "error", err)
+		return firstSigners(m.Threshold)
 	}
-	return slices.Sorted(slices.Values(named[:m.Threshold])), nil
+	return slices.Sorted(slices.Values(named[:m.Threshold]))
 }
 
 func (s *service) Register(routes *transport.Routes) {
