@@ -145,6 +145,7 @@ func cheats(p *mldsa.Params) []cheat {
 			}
 		}},
 		{name: "an answer to another order", parties: two, frame: flipSized(33+p.K*mldsa.PolySize, 0), check: engine.CheckAgreement},
+		{name: "a refusal toward one party only", parties: three, frame: flipSized(33+p.K*mldsa.PolySize, 32), check: engine.CheckBroadcast, joint: true},
 		{name: "two images of one share", parties: three, frame: flipSized(33+p.K*mldsa.PolySize, 33), check: engine.CheckBroadcast, joint: true},
 	}
 }

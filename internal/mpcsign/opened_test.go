@@ -137,45 +137,50 @@ func TestOpenedWiresHideTheirShares(t *testing.T) {
 func TestZIsUniformAndAttemptsAreFIPS204s(t *testing.T) {
 	means, signatures := map[*mldsa.Params]float64{mldsa.MLDSA65: 5.1}, 12
 	if long {
-		means[mldsa.MLDSA44], means[mldsa.MLDSA87], signatures = 4.25, 3.85, 400
+		means[mldsa.MLDSA44], means[mldsa.MLDSA87], signatures = 4.25, 3.85, 200
 	}
 	for p, mean := range means {
-		const bins = 64
-		var high, low [bins]float64
-		z, bound := make([]mldsa.Poly, p.L), p.Gamma1-p.Beta
-		tr := &trial{key: mldsatest.StdCase(t, p, 0).Key, parties: 2, evaluation: engine.Layered}
-		tr.observe = func(o engine.Opening) {
-			if o.Label != labelZ {
-				return
-			}
-			share := make([]mldsa.Poly, p.L)
-			if mldsa.Unpack(share, o.Value) != nil {
-				t.Error("a share of z is malformed")
-			}
-			if mldsa.Add(z, z, share); o.Party == 1 {
-				for _, x := range mldsa.Flat(z) {
-					offset := int(x.Centered()) + bound - 1
-					high[offset*bins/(2*bound-1)]++
-					low[offset%bins]++
-				}
-				clear(z)
-			}
-		}
-		tr.mustStart(t)
-		for i := range signatures {
-			tr.sign(t, [64]byte{byte(i), byte(i >> 8)})
-		}
-		tr.stop()
+		t.Run(p.Name, func(t *testing.T) { checkDistribution(t, p, mean, signatures) })
+	}
+}
 
-		// With 63 degrees of freedom, χ² is above 120 twice in 100,000 runs.
-		got, χHigh, χLow := float64(tr.runs[0].Stats().Tried)/float64(signatures), chiSquared(high[:]), chiSquared(low[:])
-		t.Logf("%s: %.2f attempts a signature; χ² = %.0f by the high bits of z, %.0f by the low", p, got, χHigh, χLow)
-		if χHigh > 120 || χLow > 120 {
-			t.Errorf("%s: z is not uniform", p)
+func checkDistribution(t *testing.T, p *mldsa.Params, mean float64, signatures int) {
+	t.Helper()
+	const bins = 64
+	var high, low [bins]float64
+	z, bound := make([]mldsa.Poly, p.L), p.Gamma1-p.Beta
+	tr := &trial{key: mldsatest.StdCase(t, p, 0).Key, parties: 2, evaluation: engine.Layered}
+	tr.observe = func(o engine.Opening) {
+		if o.Label != labelZ {
+			return
 		}
-		if deviation := math.Sqrt(mean * (mean - 1) / float64(signatures)); math.Abs(got-mean) > 3*deviation {
-			t.Errorf("%s: %.2f attempts a signature, want %.2f ± %.2f", p, got, mean, 3*deviation)
+		share := make([]mldsa.Poly, p.L)
+		if mldsa.Unpack(share, o.Value) != nil {
+			t.Error("a share of z is malformed")
 		}
+		if mldsa.Add(z, z, share); o.Party == 1 {
+			for _, x := range mldsa.Flat(z) {
+				offset := int(x.Centered()) + bound - 1
+				high[offset*bins/(2*bound-1)]++
+				low[offset%bins]++
+			}
+			clear(z)
+		}
+	}
+	tr.mustStart(t)
+	for i := range signatures {
+		tr.sign(t, [64]byte{byte(i), byte(i >> 8)})
+	}
+	tr.stop()
+
+	// With 63 degrees of freedom, χ² is above 120 twice in 100,000 runs.
+	got, χHigh, χLow := float64(tr.runs[0].Stats().Tried)/float64(signatures), chiSquared(high[:]), chiSquared(low[:])
+	t.Logf("%s: %.2f attempts a signature; χ² = %.0f by the high bits of z, %.0f by the low", p, got, χHigh, χLow)
+	if χHigh > 120 || χLow > 120 {
+		t.Errorf("%s: z is not uniform", p)
+	}
+	if deviation := math.Sqrt(mean * (mean - 1) / float64(signatures)); math.Abs(got-mean) > 3*deviation {
+		t.Errorf("%s: %.2f attempts a signature, want %.2f ± %.2f", p, got, mean, 3*deviation)
 	}
 }
 

@@ -145,6 +145,13 @@ func (r *Run) answer(o order, job *Job) ([][]mldsa.Element, error) {
 			declined = &DeclinedError{Party: party}
 		}
 	}
+	if declined != nil && s.parties > 2 {
+		// If a cheater has declined toward some only, this flight shows a split
+		// broadcast. Without it, the honest parties would find each other out of step.
+		if err := s.e.Agree(r.ctx, heard); err != nil {
+			return nil, err
+		}
+	}
 	if declined != nil || !withLoad {
 		return nil, declined
 	}
