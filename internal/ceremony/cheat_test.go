@@ -289,7 +289,7 @@ func TestCheats(t *testing.T) {
 
 func TestPairSeedsThatDiffer(t *testing.T) {
 	s := newScene(t, refreshCoordinator)
-	s.at(s.cheater, StepSeeds, onlyTo(0, flipLast))
+	s.at(s.cheater, StepAnswerSeeds, onlyTo(0, flipLast))
 	_ = s.fail(t, coordinator.ErrSeedsDiffer)
 }
 

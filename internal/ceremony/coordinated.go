@@ -117,7 +117,7 @@ func (r *run) agreeSeeds(ctx context.Context) error {
 	}
 	defer offer.Wipe()
 
-	r.enter(StepSeeds)
+	r.enter(StepOfferSeeds)
 	offered := offer.Bytes()
 	for _, to := range higher {
 		r.send(ctx, to, offered)
@@ -126,6 +126,7 @@ func (r *run) agreeSeeds(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	r.enter(StepAnswerSeeds)
 	for _, to := range lower {
 		var answer []byte
 		if r.share.Seeds[to], answer, err = group.AnswerSeed(r.view, to+1, self+1, offers[to]); err != nil {

@@ -89,7 +89,9 @@ func (s *session) recv(ctx context.Context, from int) ([]byte, error) {
 // gather returns one payload from each of the seats, by seat. This
 // participant's own seat is skipped.
 func (s *session) gather(ctx context.Context, seats []int) ([][]byte, error) {
-	wait := s.patience
+	// A peer may be silent because it is still waiting at an earlier step. Later
+	// steps wait a little longer, so that it gives up first and says for whom.
+	wait := s.patience + s.patience/64*time.Duration(s.step)
 	if s.computing {
 		wait *= computeFactor
 	}

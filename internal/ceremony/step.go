@@ -21,7 +21,8 @@ const (
 	StepProve
 	StepTotal
 	StepOpen
-	StepSeeds
+	StepOfferSeeds
+	StepAnswerSeeds
 	StepCommitShare
 	StepOpenShare
 	StepVerdict
@@ -44,7 +45,8 @@ var stepNames = [...]string{
 	StepProve:       "proving the dealing",
 	StepTotal:       "stating what was dealt",
 	StepOpen:        "checking the shares",
-	StepSeeds:       "agreeing on pair seeds",
+	StepOfferSeeds:  "offering keys for the pair seeds",
+	StepAnswerSeeds: "agreeing on the pair seeds",
 	StepCommitShare: "committing to the shares",
 	StepOpenShare:   "opening the shares to the coordinator",
 	StepVerdict:     "awaiting the coordinator's check",
