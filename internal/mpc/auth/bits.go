@@ -31,7 +31,7 @@ func (p *party) extend(ctx context.Context, v Vec) (*extension, error) {
 	e := &extension{party: p, v: v, first: p.tiles}
 	p.tiles += index(tiles)
 	source, words := block.NewPRG(p.net.random()), v.Bits.Blocks()
-	source.Blocks(words)
+	source.At(words, p.net.random()) // no two sources encrypt the same counters
 	source.Wipe()
 
 	for from := 0; from < tiles; from += sendWave {
@@ -66,6 +66,9 @@ func (p *party) extend(ctx context.Context, v Vec) (*extension, error) {
 		return nil, err
 	}
 	e.challenge = ot.NewChallenge(seed[0])
+	if e.first == 0 {
+		p.salt = seed[0].Lo * tileRows
+	}
 	return e, nil
 }
 

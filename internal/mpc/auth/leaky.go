@@ -24,7 +24,7 @@ const (
 )
 
 // tweak returns the tweak for hashing owner's bit under keyHolder's Δ. Lane is
-// the bit's position among all that the run has extended.
+// the bit's position among all that the run has extended, plus the run's salt.
 func tweak(purpose uint64, owner, keyHolder int, lane uint64) block.Block {
 	return block.Block{Lo: lane, Hi: purpose<<56 | index(owner)<<16 | index(keyHolder)}
 }
@@ -39,8 +39,8 @@ type leakyBatch struct {
 	coins   *block.PRG // tossed once d is fixed
 }
 
-// lane returns the position in the run of lane i of the extension.
-func (b *leakyBatch) lane(i int) uint64 { return b.first*tileRows + index(i) }
+// lane returns the salted position in the run of lane i of the extension.
+func (b *leakyBatch) lane(i int) uint64 { return b.salt + b.first*tileRows + index(i) }
 
 // makeLeaky makes n leaky triples, in whole tiles, but for their test.
 func (p *party) makeLeaky(ctx context.Context, n int) (*leakyBatch, error) {

@@ -21,6 +21,7 @@ type party struct {
 	senders   []*ot.Sender   // by peer: gives this party's keys on that peer's bits
 	receivers []*ot.Receiver // by peer: gives the MACs on this party's bits
 	tiles     uint64         // extended so far; the next batch starts here
+	salt      uint64         // added to every tweak; from the run's first toss
 
 	bits    bitPool
 	triples triplePool

@@ -76,8 +76,8 @@ func wantAbort(t *testing.T, err error, check abort.Check, peer int) {
 // any number of cores, and change only with the version in the steps.
 func TestTranscriptIsPinned(t *testing.T) {
 	for n, want := range map[int]string{
-		2: "abbe685407a2b45e1a82a3fbddc9e382ccd074eda7b9a2fe484b78e05d78f82d",
-		3: "45d072d9ced75bd2b228c064ee1a75966626d78e474719675d3c36e5cb567834",
+		2: "f134220aee4adfd2e36fc8a7fd78de40b0df29d2f07ffc39cc543addc1b6ba4f",
+		3: "fc9bcd550fd801e3115918150a81390d5e3906b68691446d6f36656d53f82a9c",
 	} {
 		meshes, sent := link.Meshes(n), make([]digest.Digest, n*n)
 		for i := range meshes {
@@ -383,6 +383,18 @@ func TestBucketsAreTossedForEachBatch(t *testing.T) {
 			t.Fatalf("shifts %v, errors %v", shifts, errs)
 		}
 		seen[fmt.Sprint(shifts)] = true
+	}
+}
+
+func TestTweaksAreSaltedForEachRun(t *testing.T) {
+	seen := map[uint64]bool{}
+	for seed := range uint64(3) { // all with the same run digest
+		meshes := link.Meshes(2)
+		parties := deal(t, seeded(meshes, seed))
+		if _, errs := work(t.Context(), meshes, parties, 1); errors.Join(errs...) != nil || seen[parties[0].salt] {
+			t.Errorf("salt %x, errors %v", parties[0].salt, errs)
+		}
+		seen[parties[0].salt] = true
 	}
 }
 

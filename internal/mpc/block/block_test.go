@@ -125,17 +125,18 @@ func TestPRGIsAESInCounterMode(t *testing.T) {
 }
 
 func TestHash(t *testing.T) {
-	key := FromBytes([]byte("quorate/tccr/v1."))
 	each(t, func(t *testing.T, rng *rand.Rand) {
-		for _, n := range lengths {
+		for _, n := range append(lengths, 5000) {
 			src, offset, tweak := randomBlocks(rng, n), randomBlocks(rng, 1)[0], Block{^uint64(20), rng.Uint64()}
 			got := slices.Clone(src)
 			Hash(got, got, offset, tweak)
 			var sum Block
 			for i := range src {
 				src[i] = src[i].XOR(offset)
+				k := Block{tweak.Lo + uint64(i), tweak.Hi}
+				key := FromBytes([]byte("quorate/tccr/v1.")).XOR(Block{k.Lo / 2048 * 2048, k.Hi})
 				inner := literalAES(t, key, src[i])
-				if got[i] != literalAES(t, key, inner.XOR(Block{tweak.Lo + uint64(i), tweak.Hi})).XOR(inner) {
+				if got[i] != literalAES(t, key, inner.XOR(k)).XOR(inner) {
 					t.Fatalf("hash %d of %d is wrong", i, n)
 				}
 				sum = sum.XOR(got[i])

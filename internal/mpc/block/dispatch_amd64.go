@@ -162,11 +162,11 @@ func counterModeKernel(keys *schedule, dst []Block, start Block) bool {
 	return true
 }
 
-func hashKernel(dst, src []Block, offset, tweak Block) bool {
+func hashKernel(π *schedule, dst, src []Block, offset, tweak Block) bool {
 	if kernels == portable {
 		return false
 	}
-	keys := ptr(&π.rounds)
+	keys := ptr(π)
 	first, whole := aesLengths(len(dst))
 	if first > 0 {
 		hashWide(ptr(&dst[0]), ptr(&src[0]), keys, ptr(&offset), ptr(&tweak), first)
@@ -184,17 +184,17 @@ func hashKernel(dst, src []Block, offset, tweak Block) bool {
 	return true
 }
 
-func hashSumKernel(sum *Block, src []Block, tweak Block) int {
+func hashSumKernel(π *schedule, sum *Block, src []Block, tweak Block) int {
 	if kernels == portable {
 		return 0
 	}
 	var offset Block
 	first, whole := aesLengths(len(src))
 	if first > 0 {
-		hashSumWide(ptr(sum), ptr(&src[0]), ptr(&π.rounds), ptr(&offset), ptr(&tweak), first)
+		hashSumWide(ptr(sum), ptr(&src[0]), ptr(π), ptr(&offset), ptr(&tweak), first)
 	}
 	if at := tweak.plus(first); whole > first {
-		hashSumNarrow(ptr(sum), ptr(&src[first]), ptr(&π.rounds), ptr(&offset), ptr(&at), whole-first)
+		hashSumNarrow(ptr(sum), ptr(&src[first]), ptr(π), ptr(&offset), ptr(&at), whole-first)
 	}
 	return whole
 }

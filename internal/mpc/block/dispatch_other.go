@@ -12,10 +12,10 @@ func xorIf2Kernel(_, _, _, _ []Block, _, _ Bits) int                   { return 
 func xorConstIfKernel(_, _ []Block, _ Block, _ Bits) int               { return 0 }
 func sumIfKernel(*Block, []Block, Bits) int                            { return 0 }
 func lowBitsKernel([]Block, Bits) int                                  { return 0 }
-func hashSumKernel(*Block, []Block, Block) int                         { return 0 }
+func hashSumKernel(*schedule, *Block, []Block, Block) int              { return 0 }
 func expandKeyKernel(*schedule, Block) bool                            { return false }
 func counterModeKernel(*schedule, []Block, Block) bool                 { return false }
-func hashKernel(_, _ []Block, _, _ Block) bool                         { return false }
+func hashKernel(_ *schedule, _, _ []Block, _, _ Block) bool            { return false }
 func productsKernel(_ []product, _, _ []Block) bool                    { return false }
 func subspaceKernel(*Subspace, *Column, []Block, *Column, uint64) bool { return false }
 func transposeKernel(_, _ *Tile) bool                                  { return false }

@@ -11,7 +11,10 @@ import (
 const CorrectionBlocks = trees * block.ColumnBlocks
 
 // A Receiver extends base OTs for the party that chooses the bits.
-type Receiver struct{ trees [trees]block.Subspace }
+type Receiver struct {
+	salt  salt
+	trees [trees]block.Subspace
+}
 
 // NewReceiver grows the trees from a fresh random seed, and returns the message
 // for [NewSender].
@@ -22,9 +25,11 @@ func NewReceiver(s Session, base *SeedPairs, seed block.Block) (*Receiver, []byt
 	var proofs [trees]leafProofs
 	defer clear(nodes[:])
 	defer clear(proofs[:])
-	message := make([]block.Block, trees*treeBlocks)
+	message, public := make([]block.Block, trees*treeBlocks+1), digest.Of("ot/salt", seed.Append(nil))
+	message[trees*treeBlocks] = block.FromBytes(public[:])
+	r.salt = salt(message[trees*treeBlocks])
 	for t := range r.trees {
-		growTree(&nodes, &proofs[t], roots.Block(), base[t*depth:], message[t*treeBlocks:])
+		r.salt.forTree(t).growTree(&nodes, &proofs[t], roots.Block(), base[t*depth:], message[t*treeBlocks:])
 		r.trees[t].Init(&nodes, 0)
 	}
 	sum := s.hashProofs(&proofs)
@@ -38,7 +43,7 @@ func NewReceiver(s Session, base *SeedPairs, seed block.Block) (*Receiver, []byt
 // position would show the XOR of their bits. Calls may run concurrently.
 func (r *Receiver) Extend(macs *block.Tile, corrections []block.Block, bits *block.Column, position uint64) {
 	for t := range r.trees {
-		r.trees[t].Expand((*block.Column)(corrections[t*block.ColumnBlocks:]), macs, t*depth, bits, position*block.ColumnBlocks)
+		r.trees[t].Expand((*block.Column)(corrections[t*block.ColumnBlocks:]), macs, t*depth, bits, r.salt.forTree(t).stream(position))
 	}
 }
 
@@ -49,6 +54,7 @@ func (r *Receiver) Wipe() { *r = Receiver{} }
 type Sender struct {
 	session Session
 	δ       block.Block
+	salt    salt
 	trees   [trees]block.Subspace
 	failed  bool
 }
@@ -58,7 +64,8 @@ func NewSender(s Session, Δ block.Block, base *Seeds, message []byte) (*Sender,
 	if len(message) != TreesSize {
 		return nil, s.fail(abort.Malformed)
 	}
-	sender, sums := &Sender{session: s, δ: Δ}, block.View(message)
+	sums := block.View(message)
+	sender := &Sender{session: s, δ: Δ, salt: salt(sums[trees*treeBlocks])}
 	var nodes leafSeeds
 	var proofs [trees]leafProofs
 	defer clear(nodes[:])
@@ -68,7 +75,7 @@ func NewSender(s Session, Δ block.Block, base *Seeds, message []byte) (*Sender,
 		for l := range depth {
 			δ |= Δ.Bit(t*depth+l) << l
 		}
-		regrowTree(&nodes, &proofs[t], δ, base[t*depth:], sums[t*treeBlocks:])
+		sender.salt.forTree(t).regrowTree(&nodes, &proofs[t], δ, base[t*depth:], sums[t*treeBlocks:])
 		sender.trees[t].Init(&nodes, δ)
 	}
 	if !s.hashProofs(&proofs).Equal(digest.Digest(message[TreesSize-digest.Size:])) {
@@ -90,7 +97,7 @@ func (s *Sender) Extend(keys *block.Tile, corrections []block.Block, position ui
 	var unused block.Column
 	for t := range s.trees {
 		block.Prefetch(next[t*depth*block.ColumnBlocks:][:depth*block.ColumnBlocks])
-		s.trees[t].Expand(&unused, keys, t*depth, (*block.Column)(corrections[t*block.ColumnBlocks:]), position*block.ColumnBlocks)
+		s.trees[t].Expand(&unused, keys, t*depth, (*block.Column)(corrections[t*block.ColumnBlocks:]), s.salt.forTree(t).stream(position))
 	}
 	clear(unused[:])
 }

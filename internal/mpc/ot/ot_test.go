@@ -177,15 +177,17 @@ func TestExtensionMatchesLiteralReference(t *testing.T) {
 	_, keys, err := x.accept(testΔ)
 	must(t, err)
 	var v, w block.Tile
+	public := block.View(x.trees)[trees*treeBlocks]
 	for tree := range trees {
+		start := public.Lo + uint64(tree)<<56
 		for i := range block.ColumnBlocks {
 			correction := x.bits[i]
 			for leaf := range uint64(leaves) {
 				seed := literalAES(t, treeSeed, block.Block{Lo: uint64(tree)})
 				for l := range depth {
-					seed = literalAES(t, seed, block.Block{Lo: leaf >> l & 1, Hi: 1})
+					seed = literalAES(t, seed, block.Block{Lo: start + leaf>>l&1, Hi: public.Hi | 1})
 				}
-				r := literalAES(t, seed, block.Block{Lo: uint64(3*block.ColumnBlocks + i)})
+				r := literalAES(t, seed, block.Block{Lo: start + uint64(3*block.ColumnBlocks+i)})
 				correction = correction.XOR(r)
 				for l := range depth {
 					j := tree*depth + l
@@ -310,7 +312,7 @@ func TestMessagesArePinned(t *testing.T) {
 	mask := testSession.mask(5, 1, ρ, make([]byte, elementSize)).encode()
 	seed := baseSeed(testSession.hashRequest(mask), 5, 1, []byte("ciphertext"), []byte("secret"))
 	got := digest.Of("pin", mask, seed.Append(nil), x.trees, block.Bytes(x.corrections[:]), proof[:])
-	if got.String() != "06ef2d7c30cdecf9a2216c8a8679f9bd7daf52ea3eae26be3ba90628f7102215" {
+	if got.String() != "579bc7f900868e901389187b35e4e4ed572374d210855147bd2897f5a18b72f6" {
 		t.Errorf("got %s", got)
 	}
 }

@@ -16,8 +16,9 @@ const (
 	// For each tree: both sums of each level, then the sum of the leaves' proofs.
 	treeBlocks = 2*depth + 2
 
-	// TreesSize is the length of the receiver's first message.
-	TreesSize = trees*treeBlocks*block.Size + digest.Size
+	// TreesSize is the length of the receiver's first message: the trees, the
+	// salt and the digest of the proofs.
+	TreesSize = (trees*treeBlocks+1)*block.Size + digest.Size
 )
 
 type (
@@ -27,25 +28,34 @@ type (
 	leafProofs = [leaves][2]block.Block
 )
 
+// A salt gives a tree AES counters of its own. With common counters, one guess at
+// a seed could be tested against every tree of every run.
+type salt block.Block
+
+func (s salt) forTree(t int) salt { return salt{Lo: s.Lo + uint64(t)<<56, Hi: s.Hi} } //nolint:gosec // The index is not negative.
+
+// stream returns the counter at which a leaf's column for a tile starts.
+func (s salt) stream(position uint64) uint64 { return s.Lo + position*block.ColumnBlocks }
+
 // offspring returns a node's two children, or a leaf's proof. They lie apart
-// from the stream that a leaf gives to the extension.
-func offspring(seed block.Block) [2]block.Block {
+// from the stream that a leaf gives to the extension, whose high word is 0.
+func (s salt) offspring(seed block.Block) [2]block.Block {
 	g := block.NewPRG(seed)
 	defer g.Wipe()
 	var children [2]block.Block
 	defer clear(children[:])
-	g.At(children[:], block.Block{Hi: 1})
+	g.At(children[:], block.Block{Lo: s.Lo, Hi: s.Hi | 1})
 	return children
 }
 
 // growTree fills nodes with the leaves under root, and out with the message.
 // Base OT l unlocks the sum of level l's children on the side not chosen.
-func growTree(nodes *leafSeeds, proofs *leafProofs, root block.Block, base [][2]block.Block, out []block.Block) {
+func (s salt) growTree(nodes *leafSeeds, proofs *leafProofs, root block.Block, base [][2]block.Block, out []block.Block) {
 	nodes[0] = root
 	for l := range depth {
 		sums := base[l]
 		for y := range 1 << l {
-			c := offspring(nodes[y])
+			c := s.offspring(nodes[y])
 			nodes[y], nodes[y+1<<l] = c[0], c[1]
 			sums[0], sums[1] = sums[0].XOR(c[1]), sums[1].XOR(c[0])
 		}
@@ -53,7 +63,7 @@ func growTree(nodes *leafSeeds, proofs *leafProofs, root block.Block, base [][2]
 	}
 	total := out[2*depth : treeBlocks]
 	for y := range nodes {
-		proofs[y] = offspring(nodes[y])
+		proofs[y] = s.offspring(nodes[y])
 		block.XOR(total, total, proofs[y][:])
 	}
 }
@@ -61,14 +71,14 @@ func growTree(nodes *leafSeeds, proofs *leafProofs, root block.Block, base [][2]
 // regrowTree is the sender's side of growTree. It stores leaf y at y ⊕ δ, so
 // that the missing one is at 0 and no index depends on δ. The proofs come out
 // complete and in the receiver's order.
-func regrowTree(nodes *leafSeeds, proofs *leafProofs, δ uint64, base, in []block.Block) {
+func (s salt) regrowTree(nodes *leafSeeds, proofs *leafProofs, δ uint64, base, in []block.Block) {
 	nodes[0] = block.Block{}
 	for l := range depth {
 		sum, unchosen := in[2*l], in[2*l+1]
 		swapIf(&sum, &unchosen, δ>>l)
 		sum = sum.XOR(base[l])
 		for y := 1; y < 1<<l; y++ {
-			c := offspring(nodes[y])
+			c := s.offspring(nodes[y])
 			swapIf(&c[0], &c[1], δ>>l)
 			nodes[y], nodes[y+1<<l] = c[0], c[1]
 			sum = sum.XOR(c[1])
@@ -77,7 +87,7 @@ func regrowTree(nodes *leafSeeds, proofs *leafProofs, δ uint64, base, in []bloc
 	}
 	copy(proofs[0][:], in[2*depth:])
 	for y := 1; y < leaves; y++ {
-		proofs[y] = offspring(nodes[y])
+		proofs[y] = s.offspring(nodes[y])
 		block.XOR(proofs[0][:], proofs[0][:], proofs[y][:])
 	}
 	for l := range depth {
