@@ -11,6 +11,7 @@ import (
 	"github.com/quorate/quorate/internal/link"
 	"github.com/quorate/quorate/internal/link/linktest"
 	"github.com/quorate/quorate/internal/mpc/abort"
+	"github.com/quorate/quorate/internal/mpc/auth"
 	"github.com/quorate/quorate/internal/mpc/block"
 	"github.com/quorate/quorate/internal/mpc/proof"
 )
@@ -94,6 +95,7 @@ func cheats() []cheat {
 		for _, c := range []cheat{
 			{name: "another agreed value", frame: flip(stepAgree, 1, 0), check: CheckAgreement},
 			{name: "other settings", frame: flip(stepAgree, 0, 0), check: CheckAgreement},
+			{name: "another coin than promised", frame: flip(stepGreet, 0, 0), check: auth.CheckCommitment},
 			{name: "false share of a triple opening", frame: flip(stepTriples, 0, 0), check: CheckGateMAC},
 			{name: "false MAC on a triple opening", frame: flip(stepTriples, 1, tag), check: CheckGateMAC},
 			{name: "false share of a planned mask", frame: flip(stepTriples, 6, 0), check: CheckGateMAC},
@@ -159,7 +161,7 @@ func cheats() []cheat {
 		{name: "split f before labels", parties: 3, evaluation: Garbled, cheater: 2, frame: flip(stepAssign, 0, 0), check: CheckBroadcast, anonymous: true},
 		{name: "split share of a planned gate", parties: 3, cheater: 1, frame: flip(stepShares, 1, 0), check: CheckBroadcast, anonymous: true},
 		{name: "split message", parties: 3, cheater: 1, frame: flip(stepPublish, 0, 0), check: CheckBroadcast, anonymous: true, outputs: 3},
-		{name: "split round trip", parties: 3, cheater: 1, frame: flip(stepGreet, 0, 0), check: CheckBroadcast, anonymous: true},
+		{name: "split round trip", parties: 3, cheater: 1, frame: flip(stepGreet, 0, coinSize), check: CheckBroadcast, anonymous: true},
 		{name: "bad garbled rows", parties: 2, evaluation: Garbled, victim: 1, frame: spoilTable, state: answerRegardless, check: CheckGarbling},
 		{name: "bad decoding bit", parties: 2, evaluation: Garbled, victim: 1, frame: flip(stepTable, 0, -16), state: answerRegardless, check: CheckGarbling},
 		{name: "bad input labels", parties: 2, evaluation: Garbled, victim: 1, state: answerRegardless, check: CheckGarbling,

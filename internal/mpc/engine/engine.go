@@ -102,7 +102,7 @@ type Engine struct {
 }
 
 // New starts a run on the preprocessing of source, which it takes over. It
-// measures the round trip to the peers, in six flights.
+// measures the round trip to the peers, in seven flights.
 func New(ctx context.Context, mesh link.Mesh, source auth.Source, config Config) (*Engine, error) {
 	e := &Engine{mesh: mesh, peers: mesh.Peers(), config: config, source: source, key: source.Key()}
 	if err := e.do(func() error { return e.greet(ctx) }); err != nil {

@@ -21,6 +21,7 @@ type step byte
 const (
 	stepIdle step = iota + 1
 	stepAgree
+	stepPromise
 	stepGreet
 	stepPublish
 	stepOpen

@@ -8,6 +8,9 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/digest"
+	"github.com/quorate/quorate/internal/mpc/abort"
+	"github.com/quorate/quorate/internal/mpc/auth"
+	"github.com/quorate/quorate/internal/mpc/block"
 	"github.com/quorate/quorate/internal/mpc/circuit"
 )
 
@@ -16,6 +19,12 @@ const version = 1
 
 // maxRoundTrip caps what a peer may report.
 const maxRoundTrip = 10 * time.Second
+
+const (
+	coinSize = 32
+	// saltStep aligns the tweaks with the tiles in which they are hashed.
+	saltStep = block.TileRows
+)
 
 // Evaluation is how planned circuits are evaluated. The choice changes the
 // cost, and neither the results nor the security.
@@ -30,7 +39,7 @@ const (
 	Garbled
 )
 
-// greet confirms the settings, then fixes the round trip and the hash's salt.
+// greet confirms the settings, then fixes the round trip and tosses the hash's salt.
 func (e *Engine) greet(ctx context.Context) error {
 	n := e.Parties()
 	if n < 2 || n > MaxParties || e.key.Parties != n || e.key.Self != e.Self() {
@@ -41,30 +50,56 @@ func (e *Engine) greet(ctx context.Context) error {
 		return err
 	}
 
-	// Two flights in a row take one round trip, however far apart the parties
-	// started. The shorter of two samples is the less disturbed by other work.
+	var coin [coinSize]byte
+	rand.Read(coin[:])
+	promise := promiseOf(e.Self(), coin[:])
+	promises, err := e.broadcast(ctx, stepPromise, promise[:])
+	if err != nil {
+		return err
+	}
+	measured, err := e.measure(ctx)
+	if err != nil {
+		return err
+	}
+	reports, err := e.broadcast(ctx, stepGreet, binary.LittleEndian.AppendUint64(coin[:], uint64(measured)))
+	if err != nil {
+		return err
+	}
+
+	toss := digest.New("engine salt")
+	for party, report := range reports {
+		coin, roundTrip := report[:coinSize], binary.LittleEndian.Uint64(report[coinSize:])
+		if !promiseOf(party, coin).Equal(digest.Digest(promises[party])) {
+			return abort.New(auth.CheckCommitment, party)
+		}
+		toss.Bytes(coin)
+		e.roundTrip = max(e.roundTrip, time.Duration(min(roundTrip, uint64(maxRoundTrip))))
+	}
+	salt := toss.Sum()
+	e.tweak.Salt = binary.LittleEndian.Uint64(salt[:]) &^ (saltStep - 1)
+	return nil
+}
+
+// promiseOf commits a party to its coin. Without it, the last to speak could
+// search for a coin that repeats the salt of an earlier run.
+func promiseOf(party int, coin []byte) digest.Digest {
+	return digest.New("engine coin").Uint(uint64(party)).Bytes(coin).Sum()
+}
+
+// measure returns the round trip. Two flights in a row take one, however far apart
+// the parties started. The shorter of two samples is the less disturbed by other work.
+func (e *Engine) measure(ctx context.Context) (time.Duration, error) {
 	measured := time.Duration(math.MaxInt64)
 	for range 2 {
 		start := time.Now()
 		for range 2 {
 			if err := e.idle(ctx); err != nil {
-				return err
+				return 0, err
 			}
 		}
 		measured = min(measured, time.Since(start))
 	}
-
-	report := binary.LittleEndian.AppendUint64(nil, uint64(measured))
-	reports, err := e.broadcast(ctx, stepGreet, append(report, rand.Text()[:16]...))
-	if err != nil {
-		return err
-	}
-	salt := digest.Of("engine salt", reports...)
-	e.tweak.Salt = binary.LittleEndian.Uint64(salt[:])
-	for _, r := range reports {
-		e.roundTrip = max(e.roundTrip, time.Duration(min(binary.LittleEndian.Uint64(r), uint64(maxRoundTrip))))
-	}
-	return nil
+	return measured, nil
 }
 
 // RoundTrip returns the longest round trip that any party measured at the start
