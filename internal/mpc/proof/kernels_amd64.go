@@ -18,3 +18,18 @@ func differenceAVX512(other *uint32, a *uint32, alpha uint32, n int)
 
 //go:noescape
 func mismatchAVX512(other *uint32, m *uint32, d *uint32, b *uint64, alpha uint32, n int) uint32
+
+//go:noescape
+func reduceAVX2(digit0 *uint32, digit1 *uint32, digit2 *uint32, src *uint64, n int)
+
+//go:noescape
+func doubleAddAVX2(dst *uint32, x *uint32, f *uint64, flip uint32, n int)
+
+//go:noescape
+func addIfAVX2(dst *uint32, x *uint32, y *uint32, b *uint64, n int)
+
+//go:noescape
+func differenceAVX2(other *uint32, a *uint32, alpha uint32, n int)
+
+//go:noescape
+func mismatchAVX2(other *uint32, m *uint32, d *uint32, b *uint64, alpha uint32, n int) uint32

@@ -256,3 +256,361 @@ loop:
 	MOVL      AX, ret+48(FP)
 	VZEROUPPER
 	RET
+
+// func reduceAVX2(digit0 *uint32, digit1 *uint32, digit2 *uint32, src *uint64, n int)
+// Requires: AVX, AVX2
+TEXT ·reduceAVX2(SB), NOSPLIT, $0-40
+	MOVQ    digit0+0(FP), AX
+	MOVQ    digit1+8(FP), CX
+	MOVQ    digit2+16(FP), DX
+	MOVQ    src+24(FP), BX
+	VMOVDQU modulus<>+0(SB), Y0
+	VMOVDQU largest<>+0(SB), Y1
+	VMOVDQU reciprocal<>+0(SB), Y2
+	VMOVDQU order<>+0(SB), Y3
+	MOVQ    n+32(FP), SI
+
+loop:
+	VMOVDQU     (BX), Y4
+	VPUNPCKLQDQ 32(BX), Y4, Y5
+	VPUNPCKHQDQ 32(BX), Y4, Y4
+	VPSRLQ      $0x20, Y5, Y6
+	VPSRLQ      $0x20, Y4, Y7
+	VPMULUDQ    limb0Digit0<>+0(SB), Y5, Y5
+	VPMULUDQ    limb1Digit0<>+0(SB), Y6, Y8
+	VPADDQ      Y5, Y8, Y8
+	VPMULUDQ    limb2Digit0<>+0(SB), Y4, Y5
+	VPADDQ      Y8, Y5, Y5
+	VPMULUDQ    limb3Digit0<>+0(SB), Y7, Y8
+	VPADDQ      Y5, Y8, Y8
+	VPSRLQ      $0x19, Y8, Y5
+	VPMULUDQ    Y2, Y5, Y5
+	VPSRLQ      $0x1d, Y5, Y5
+	VPSLLQ      $0x0d, Y5, Y9
+	VPSUBQ      Y5, Y8, Y8
+	VPADDQ      Y9, Y8, Y8
+	VPSLLQ      $0x17, Y5, Y9
+	VPSUBQ      Y9, Y8, Y8
+	VPSRLQ      $0x17, Y8, Y9
+	VPMULUDQ    Y0, Y9, Y10
+	VPSUBQ      Y10, Y8, Y8
+	VPCMPGTQ    Y1, Y8, Y10
+	VPAND       Y0, Y10, Y11
+	VPSUBQ      Y11, Y8, Y8
+	VPADDQ      Y9, Y5, Y5
+	VPSUBQ      Y10, Y5, Y5
+	VPERMD      Y8, Y3, Y8
+	VMOVDQU     X8, (AX)
+	VPMULUDQ    limb1Digit1<>+0(SB), Y6, Y6
+	VPADDQ      Y5, Y6, Y6
+	VPMULUDQ    limb2Digit1<>+0(SB), Y4, Y5
+	VPADDQ      Y6, Y5, Y5
+	VPMULUDQ    limb3Digit1<>+0(SB), Y7, Y6
+	VPADDQ      Y5, Y6, Y6
+	VPSRLQ      $0x19, Y6, Y5
+	VPMULUDQ    Y2, Y5, Y5
+	VPSRLQ      $0x1d, Y5, Y5
+	VPSLLQ      $0x0d, Y5, Y8
+	VPSUBQ      Y5, Y6, Y6
+	VPADDQ      Y8, Y6, Y6
+	VPSLLQ      $0x17, Y5, Y8
+	VPSUBQ      Y8, Y6, Y6
+	VPSRLQ      $0x17, Y6, Y8
+	VPMULUDQ    Y0, Y8, Y9
+	VPSUBQ      Y9, Y6, Y6
+	VPCMPGTQ    Y1, Y6, Y9
+	VPAND       Y0, Y9, Y10
+	VPSUBQ      Y10, Y6, Y6
+	VPADDQ      Y8, Y5, Y5
+	VPSUBQ      Y9, Y5, Y5
+	VPERMD      Y6, Y3, Y6
+	VMOVDQU     X6, (CX)
+	VPMULUDQ    limb2Digit2<>+0(SB), Y4, Y4
+	VPADDQ      Y5, Y4, Y4
+	VPMULUDQ    limb3Digit2<>+0(SB), Y7, Y5
+	VPADDQ      Y4, Y5, Y5
+	VPSRLQ      $0x19, Y5, Y4
+	VPMULUDQ    Y2, Y4, Y4
+	VPSRLQ      $0x1d, Y4, Y4
+	VPSLLQ      $0x0d, Y4, Y6
+	VPSUBQ      Y4, Y5, Y5
+	VPADDQ      Y6, Y5, Y5
+	VPSLLQ      $0x17, Y4, Y6
+	VPSUBQ      Y6, Y5, Y5
+	VPSRLQ      $0x17, Y5, Y6
+	VPMULUDQ    Y0, Y6, Y7
+	VPSUBQ      Y7, Y5, Y5
+	VPCMPGTQ    Y1, Y5, Y7
+	VPAND       Y0, Y7, Y8
+	VPSUBQ      Y8, Y5, Y5
+	VPADDQ      Y6, Y4, Y4
+	VPSUBQ      Y7, Y4, Y4
+	VPERMD      Y5, Y3, Y4
+	VMOVDQU     X4, (DX)
+	ADDQ        $0x00000010, AX
+	ADDQ        $0x00000010, CX
+	ADDQ        $0x00000010, DX
+	ADDQ        $0x00000040, BX
+	SUBQ        $0x04, SI
+	JNZ         loop
+	VZEROUPPER
+	RET
+
+DATA modulus<>+0(SB)/8, $0x00000000007fe001
+DATA modulus<>+8(SB)/8, $0x00000000007fe001
+DATA modulus<>+16(SB)/8, $0x00000000007fe001
+DATA modulus<>+24(SB)/8, $0x00000000007fe001
+GLOBL modulus<>(SB), RODATA|NOPTR, $32
+
+DATA largest<>+0(SB)/8, $0x00000000007fe000
+DATA largest<>+8(SB)/8, $0x00000000007fe000
+DATA largest<>+16(SB)/8, $0x00000000007fe000
+DATA largest<>+24(SB)/8, $0x00000000007fe000
+GLOBL largest<>(SB), RODATA|NOPTR, $32
+
+DATA reciprocal<>+0(SB)/8, $0x0000000080200701
+DATA reciprocal<>+8(SB)/8, $0x0000000080200701
+DATA reciprocal<>+16(SB)/8, $0x0000000080200701
+DATA reciprocal<>+24(SB)/8, $0x0000000080200701
+GLOBL reciprocal<>(SB), RODATA|NOPTR, $32
+
+DATA order<>+0(SB)/8, $0x0000000400000000
+DATA order<>+8(SB)/8, $0x0000000600000002
+DATA order<>+16(SB)/8, $0x0000000400000000
+DATA order<>+24(SB)/8, $0x0000000600000002
+GLOBL order<>(SB), RODATA|NOPTR, $32
+
+DATA limb0Digit0<>+0(SB)/8, $0x0000000000000001
+DATA limb0Digit0<>+8(SB)/8, $0x0000000000000001
+DATA limb0Digit0<>+16(SB)/8, $0x0000000000000001
+DATA limb0Digit0<>+24(SB)/8, $0x0000000000000001
+GLOBL limb0Digit0<>(SB), RODATA|NOPTR, $32
+
+DATA limb1Digit0<>+0(SB)/8, $0x00000000003ffe00
+DATA limb1Digit0<>+8(SB)/8, $0x00000000003ffe00
+DATA limb1Digit0<>+16(SB)/8, $0x00000000003ffe00
+DATA limb1Digit0<>+24(SB)/8, $0x00000000003ffe00
+GLOBL limb1Digit0<>(SB), RODATA|NOPTR, $32
+
+DATA limb2Digit0<>+0(SB)/8, $0x00000000002419ff
+DATA limb2Digit0<>+8(SB)/8, $0x00000000002419ff
+DATA limb2Digit0<>+16(SB)/8, $0x00000000002419ff
+DATA limb2Digit0<>+24(SB)/8, $0x00000000002419ff
+GLOBL limb2Digit0<>(SB), RODATA|NOPTR, $32
+
+DATA limb3Digit0<>+0(SB)/8, $0x000000000018510d
+DATA limb3Digit0<>+8(SB)/8, $0x000000000018510d
+DATA limb3Digit0<>+16(SB)/8, $0x000000000018510d
+DATA limb3Digit0<>+24(SB)/8, $0x000000000018510d
+GLOBL limb3Digit0<>(SB), RODATA|NOPTR, $32
+
+DATA limb1Digit1<>+0(SB)/8, $0x0000000000000200
+DATA limb1Digit1<>+8(SB)/8, $0x0000000000000200
+DATA limb1Digit1<>+16(SB)/8, $0x0000000000000200
+DATA limb1Digit1<>+24(SB)/8, $0x0000000000000200
+GLOBL limb1Digit1<>(SB), RODATA|NOPTR, $32
+
+DATA limb2Digit1<>+0(SB)/8, $0x0000000000580401
+DATA limb2Digit1<>+8(SB)/8, $0x0000000000580401
+DATA limb2Digit1<>+16(SB)/8, $0x0000000000580401
+DATA limb2Digit1<>+24(SB)/8, $0x0000000000580401
+GLOBL limb2Digit1<>(SB), RODATA|NOPTR, $32
+
+DATA limb3Digit1<>+0(SB)/8, $0x00000000005860c0
+DATA limb3Digit1<>+8(SB)/8, $0x00000000005860c0
+DATA limb3Digit1<>+16(SB)/8, $0x00000000005860c0
+DATA limb3Digit1<>+24(SB)/8, $0x00000000005860c0
+GLOBL limb3Digit1<>(SB), RODATA|NOPTR, $32
+
+DATA limb2Digit2<>+0(SB)/8, $0x0000000000040200
+DATA limb2Digit2<>+8(SB)/8, $0x0000000000040200
+DATA limb2Digit2<>+16(SB)/8, $0x0000000000040200
+DATA limb2Digit2<>+24(SB)/8, $0x0000000000040200
+GLOBL limb2Digit2<>(SB), RODATA|NOPTR, $32
+
+DATA limb3Digit2<>+0(SB)/8, $0x0000000000082b62
+DATA limb3Digit2<>+8(SB)/8, $0x0000000000082b62
+DATA limb3Digit2<>+16(SB)/8, $0x0000000000082b62
+DATA limb3Digit2<>+24(SB)/8, $0x0000000000082b62
+GLOBL limb3Digit2<>(SB), RODATA|NOPTR, $32
+
+// func doubleAddAVX2(dst *uint32, x *uint32, f *uint64, flip uint32, n int)
+// Requires: AVX, AVX2
+TEXT ·doubleAddAVX2(SB), NOSPLIT, $0-40
+	MOVQ         dst+0(FP), AX
+	MOVQ         x+8(FP), CX
+	MOVQ         f+16(FP), DX
+	MOVL         flip+24(FP), BX
+	VMOVD        BX, X0
+	VPBROADCASTD X0, Y0
+	VMOVDQU      doubleAddQ<>+0(SB), Y1
+	VMOVDQU      doubleAddLanes<>+0(SB), Y2
+	MOVQ         n+32(FP), BX
+
+loop:
+	VMOVDQU      (CX), Y3
+	VMOVDQU      (AX), Y4
+	VPADDD       Y4, Y4, Y4
+	VPSUBD       Y1, Y4, Y5
+	VPMINUD      Y5, Y4, Y4
+	VPSUBD       Y3, Y0, Y5
+	VPADDD       Y1, Y5, Y6
+	VPMINUD      Y6, Y5, Y5
+	VPBROADCASTB (DX), Y6
+	VPAND        Y2, Y6, Y6
+	VPCMPEQD     Y2, Y6, Y6
+	VPBLENDVB    Y6, Y5, Y3, Y3
+	VPADDD       Y3, Y4, Y3
+	VPSUBD       Y1, Y3, Y4
+	VPMINUD      Y4, Y3, Y3
+	VMOVDQU      Y3, (AX)
+	ADDQ         $0x00000020, AX
+	ADDQ         $0x00000020, CX
+	ADDQ         $0x00000001, DX
+	SUBQ         $0x08, BX
+	JNZ          loop
+	VZEROUPPER
+	RET
+
+DATA doubleAddQ<>+0(SB)/8, $0x007fe001007fe001
+DATA doubleAddQ<>+8(SB)/8, $0x007fe001007fe001
+DATA doubleAddQ<>+16(SB)/8, $0x007fe001007fe001
+DATA doubleAddQ<>+24(SB)/8, $0x007fe001007fe001
+GLOBL doubleAddQ<>(SB), RODATA|NOPTR, $32
+
+DATA doubleAddLanes<>+0(SB)/8, $0x0000000200000001
+DATA doubleAddLanes<>+8(SB)/8, $0x0000000800000004
+DATA doubleAddLanes<>+16(SB)/8, $0x0000002000000010
+DATA doubleAddLanes<>+24(SB)/8, $0x0000008000000040
+GLOBL doubleAddLanes<>(SB), RODATA|NOPTR, $32
+
+// func addIfAVX2(dst *uint32, x *uint32, y *uint32, b *uint64, n int)
+// Requires: AVX, AVX2
+TEXT ·addIfAVX2(SB), NOSPLIT, $0-40
+	MOVQ    dst+0(FP), AX
+	MOVQ    x+8(FP), CX
+	MOVQ    y+16(FP), DX
+	MOVQ    b+24(FP), BX
+	VMOVDQU addIfQ<>+0(SB), Y0
+	VMOVDQU addIfLanes<>+0(SB), Y1
+	MOVQ    n+32(FP), SI
+
+loop:
+	VMOVDQU      (CX), Y2
+	VPADDD       (DX), Y2, Y3
+	VPSUBD       Y0, Y3, Y4
+	VPMINUD      Y4, Y3, Y3
+	VPBROADCASTB (BX), Y4
+	VPAND        Y1, Y4, Y4
+	VPCMPEQD     Y1, Y4, Y4
+	VPBLENDVB    Y4, Y3, Y2, Y2
+	VMOVDQU      Y2, (AX)
+	ADDQ         $0x00000020, AX
+	ADDQ         $0x00000020, CX
+	ADDQ         $0x00000020, DX
+	ADDQ         $0x00000001, BX
+	SUBQ         $0x08, SI
+	JNZ          loop
+	VZEROUPPER
+	RET
+
+DATA addIfQ<>+0(SB)/8, $0x007fe001007fe001
+DATA addIfQ<>+8(SB)/8, $0x007fe001007fe001
+DATA addIfQ<>+16(SB)/8, $0x007fe001007fe001
+DATA addIfQ<>+24(SB)/8, $0x007fe001007fe001
+GLOBL addIfQ<>(SB), RODATA|NOPTR, $32
+
+DATA addIfLanes<>+0(SB)/8, $0x0000000200000001
+DATA addIfLanes<>+8(SB)/8, $0x0000000800000004
+DATA addIfLanes<>+16(SB)/8, $0x0000002000000010
+DATA addIfLanes<>+24(SB)/8, $0x0000008000000040
+GLOBL addIfLanes<>(SB), RODATA|NOPTR, $32
+
+// func differenceAVX2(other *uint32, a *uint32, alpha uint32, n int)
+// Requires: AVX, AVX2
+TEXT ·differenceAVX2(SB), NOSPLIT, $0-32
+	MOVQ         other+0(FP), AX
+	MOVQ         a+8(FP), CX
+	MOVL         alpha+16(FP), DX
+	VMOVD        DX, X0
+	VPBROADCASTD X0, Y0
+	VMOVDQU      differenceQ<>+0(SB), Y1
+	MOVQ         n+24(FP), DX
+
+loop:
+	VPADDD  (CX), Y0, Y2
+	VPSUBD  Y1, Y2, Y3
+	VPMINUD Y3, Y2, Y2
+	VPSUBD  (AX), Y2, Y2
+	VPADDD  Y1, Y2, Y3
+	VPMINUD Y3, Y2, Y2
+	VMOVDQU Y2, (AX)
+	ADDQ    $0x00000020, AX
+	ADDQ    $0x00000020, CX
+	SUBQ    $0x08, DX
+	JNZ     loop
+	VZEROUPPER
+	RET
+
+DATA differenceQ<>+0(SB)/8, $0x007fe001007fe001
+DATA differenceQ<>+8(SB)/8, $0x007fe001007fe001
+DATA differenceQ<>+16(SB)/8, $0x007fe001007fe001
+DATA differenceQ<>+24(SB)/8, $0x007fe001007fe001
+GLOBL differenceQ<>(SB), RODATA|NOPTR, $32
+
+// func mismatchAVX2(other *uint32, m *uint32, d *uint32, b *uint64, alpha uint32, n int) uint32
+// Requires: AVX, AVX2
+TEXT ·mismatchAVX2(SB), NOSPLIT, $0-52
+	MOVQ         other+0(FP), AX
+	MOVQ         m+8(FP), CX
+	MOVQ         d+16(FP), DX
+	MOVQ         b+24(FP), BX
+	MOVL         alpha+32(FP), SI
+	VMOVD        SI, X0
+	VPBROADCASTD X0, Y0
+	VMOVDQU      mismatchQ<>+0(SB), Y1
+	VMOVDQU      mismatchLanes<>+0(SB), Y2
+	VPXOR        Y0, Y0, Y3
+	VPXOR        Y0, Y0, Y4
+	VPSUBD       Y0, Y3, Y5
+	VPADDD       Y1, Y5, Y6
+	VPMINUD      Y6, Y5, Y5
+	MOVQ         n+40(FP), SI
+
+loop:
+	VPSUBD       (DX), Y0, Y6
+	VPADDD       Y1, Y6, Y7
+	VPMINUD      Y7, Y6, Y6
+	VPBROADCASTB (BX), Y7
+	VPAND        Y2, Y7, Y7
+	VPCMPEQD     Y2, Y7, Y7
+	VPBLENDVB    Y7, Y5, Y6, Y6
+	VPADDD       (CX), Y6, Y6
+	VPSUBD       Y1, Y6, Y7
+	VPMINUD      Y7, Y6, Y6
+	VPXOR        (AX), Y6, Y6
+	VPOR         Y6, Y4, Y4
+	ADDQ         $0x00000020, AX
+	ADDQ         $0x00000020, CX
+	ADDQ         $0x00000020, DX
+	ADDQ         $0x00000001, BX
+	SUBQ         $0x08, SI
+	JNZ          loop
+	VPCMPEQD     Y3, Y4, Y0
+	VPMOVMSKB    Y0, AX
+	NOTL         AX
+	MOVL         AX, ret+48(FP)
+	VZEROUPPER
+	RET
+
+DATA mismatchQ<>+0(SB)/8, $0x007fe001007fe001
+DATA mismatchQ<>+8(SB)/8, $0x007fe001007fe001
+DATA mismatchQ<>+16(SB)/8, $0x007fe001007fe001
+DATA mismatchQ<>+24(SB)/8, $0x007fe001007fe001
+GLOBL mismatchQ<>(SB), RODATA|NOPTR, $32
+
+DATA mismatchLanes<>+0(SB)/8, $0x0000000200000001
+DATA mismatchLanes<>+8(SB)/8, $0x0000000800000004
+DATA mismatchLanes<>+16(SB)/8, $0x0000002000000010
+DATA mismatchLanes<>+24(SB)/8, $0x0000008000000040
+GLOBL mismatchLanes<>(SB), RODATA|NOPTR, $32
