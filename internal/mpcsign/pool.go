@@ -36,11 +36,9 @@ func (r *Run) addLoader(ctx context.Context) error {
 	return nil
 }
 
-// addAttempts prepares count attempts, or the few more that cost little extra.
 func (r *Run) addAttempts(ctx context.Context, count int) error {
 	began := time.Now()
-	count = max(count, r.signer.leastBatch())
-	n := need{}.plus(count, r.signer.attemptNeed())
+	n := r.signer.attemptNeed().times(count)
 	r.expect(n)
 	attempts, err := r.signer.prepare(ctx, count, r.key)
 	if err != nil {

@@ -125,9 +125,7 @@ func (r *Run) setUp(ctx context.Context, config Config, newEngine engineMaker) e
 		return err
 	}
 	if config.Share != nil {
-		// The first attempts will be needed soon, and their triples are cheaper
-		// in one batch with the Load's.
-		r.expect(r.signer.loadNeed().plus(r.signer.leastBatch(), r.signer.attemptNeed()))
+		r.expect(r.signer.loadNeed())
 		if r.key, err = r.loadStanding(ctx, *config.Share); err != nil {
 			return err
 		}

@@ -19,16 +19,12 @@ const (
 
 	// maxWidth is the most attempts that are answered side by side.
 	maxWidth = 16
-	// cheapTriples is the size from which a batch of triples has its least cost.
-	cheapTriples = 280_000
 )
 
 // A need is an amount of preprocessing.
 type need struct{ bits, triples int }
 
-func (n need) plus(count int, m need) need {
-	return need{n.bits + count*m.bits, n.triples + count*m.triples}
-}
+func (n need) times(count int) need { return need{count * n.bits, count * n.triples} }
 
 func (c *circuits) loadNeed() need {
 	ands := c.load.Ands()
@@ -40,9 +36,6 @@ func (c *circuits) attemptNeed() need {
 	private := (gadget.Width + c.uBits + c.σBits) * c.keyLanes
 	return need{bits: c.ZBits()*c.yLanes + private + 2*engine.ProofBits(c.parties) + g.Respond, triples: g.Prepare + g.Respond}
 }
-
-// leastBatch is the fewest attempts that are worth preparing at once.
-func (c *circuits) leastBatch() int { return cheapTriples/c.attemptNeed().triples + 1 }
 
 // loadBytes and attemptBytes are what one entry of a pool takes.
 func (c *circuits) loadBytes() int64 {
@@ -70,7 +63,7 @@ func Estimate(p *mldsa.Params, parties, attempts, loads int) int64 {
 	// find out that it does not fit.
 	const largest = 16
 	c := newCircuits(p, min(parties, largest))
-	bytes := c.workingBytes(c.leastBatch()) + int64(attempts)*c.attemptBytes() + int64(loads)*c.loadBytes()
+	bytes := c.workingBytes(1) + int64(attempts)*c.attemptBytes() + int64(loads)*c.loadBytes()
 	growth := float64(parties) / float64(c.parties)
 	return int64(float64(bytes) * growth * growth)
 }
@@ -107,13 +100,13 @@ type sizes struct {
 // newSizes cuts the wanted sizes down to the memory, which holds at least the
 // working set. It gives the same result on every machine.
 func (c *circuits) newSizes(roundTrip time.Duration, memory int64, attempts, loads int) sizes {
-	z := sizes{width: c.width(roundTrip), batch: c.leastBatch()}
+	z := sizes{width: c.width(roundTrip), batch: 1}
 	grow := func(wanted int, limit int64) {
-		for z.width > 1 && z.batch < wanted && c.workingBytes(z.batch+1) <= limit {
+		for z.batch < wanted && c.workingBytes(z.batch+1) <= limit {
 			z.batch++
 		}
 	}
-	// Where flights are slow, larger batches save them. The pool comes first, but
+	// Larger batches save flights. The pool comes first, but
 	// leaves them a third of the memory that is not needed in any case.
 	least := c.workingBytes(z.batch)
 	grow(z.width, least+(memory-least)/3)
