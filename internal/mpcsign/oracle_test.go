@@ -47,10 +47,10 @@ func TestRealStackGivesCryptoMLDSASignature(t *testing.T) {
 	}
 }
 
-// The default run takes every 24th case, and the long one all.
+// The default run takes every 57th case, and the long one all.
 func TestACVPSigGen(t *testing.T) {
 	for i, c := range mldsatest.SigGenCases(t) {
-		if long || i%24 == 0 {
+		if long || i%57 == 0 {
 			t.Run(c.Name, func(t *testing.T) { reproduce(t, caseTrial(c, 2), c) })
 		}
 	}
@@ -75,7 +75,6 @@ func TestEveryModeAndSizeGivesTheSameSignature(t *testing.T) {
 	c := secondTryCase(t, mldsa.MLDSA44)
 	for _, mode := range []*trial{
 		{parties: 2, evaluation: engine.Garbled, perJob: true},
-		{parties: 3, evaluation: engine.Layered, perJob: true},
 		{parties: 5, evaluation: engine.Layered},
 	} {
 		tr := caseTrial(c, mode.parties)

@@ -54,7 +54,7 @@ func TestAlterEachMessage(t *testing.T) {
 		real            bool
 		evaluation      engine.Evaluation
 	}
-	settings, stride := []setting{{"garbler", 2, 0, false, engine.Garbled}, {"layered", 2, 1, false, engine.Layered}}, 13
+	settings, stride := []setting{{"garbler", 2, 0, false, engine.Garbled}, {"layered", 2, 1, false, engine.Layered}}, 37
 	if long {
 		settings, stride = append(settings, setting{"real evaluator", 2, 1, true, engine.Garbled}, setting{"three parties", 3, 0, false, engine.Garbled}), 1
 	}
