@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/hex"
 	"fmt"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -14,7 +15,8 @@ import (
 // of it.
 const (
 	MaxText       = 64 << 10 // bytes of text shown
-	MaxStructured = 32 << 20 // bytes of a certificate or CRL parsed
+	MaxStructured = 32 << 20 // bytes of a certificate, CRL or envelope parsed
+	maxFields     = 1000     // fields shown
 	maxDump       = 128      // bytes of other data shown in hexadecimal
 )
 
@@ -47,11 +49,20 @@ type Content struct {
 	Fields   []Field  `json:"fields,omitempty"`
 	Lines    []Text   `json:"lines,omitempty"`
 	Warnings []string `json:"warnings,omitempty"`
+
+	// enclosed are the digests that an envelope gives for the content it signs.
+	enclosed [][]byte
 }
 
+const cutWarning = "This message has more, or longer, fields than are shown. The signature covers them all."
+
+// add shows a field, unless it is empty.
 func (c *Content) add(name, value string) {
-	if value != "" {
-		c.Fields = append(c.Fields, Field{name, Text(value)})
+	if (len(c.Fields) == maxFields || len(value) > MaxText) && !slices.Contains(c.Warnings, cutWarning) {
+		c.warn(cutWarning)
+	}
+	if value != "" && len(c.Fields) < maxFields {
+		c.Fields = append(c.Fields, Field{name, Text(value[:min(len(value), MaxText)])})
 	}
 }
 
@@ -68,18 +79,7 @@ type Capture struct {
 
 // Write implements [io.Writer]. It never fails.
 func (c *Capture) Write(p []byte) (int, error) {
-	if len(p) == 0 {
-		return 0, nil
-	}
-	first := p[0]
-	if len(c.head) > 0 {
-		first = c.head[0]
-	}
-	limit := MaxText
-	if first == tagSequence {
-		limit = MaxStructured
-	}
-	c.head = append(c.head, p[:min(len(p), limit-len(c.head))]...)
+	c.head = append(c.head, p[:min(len(p), MaxStructured-len(c.head))]...)
 	c.size += int64(len(p))
 	return len(p), nil
 }

@@ -147,6 +147,9 @@ func samples(t testing.TB) []sample {
 		{"CRL", testCRL(t, 5000), KindCRL, []string{"CRL number", "AB00  2031-02-03 04:05:06 UTC  keyCompromise", "first 200 of 5000"}},
 		{"CSR", testCSR(t), KindCSR, []string{"CN=Issuing CA", "b.example"}},
 		{"CMS", attributes, KindCMS, []string{"Content digest", "beef"}},
+		{"JWS after a space", []byte(encode(` {"alg":"ML-DSA-65"}`) + "." + encode("pay")), KindJWS, []string{"| pay"}},
+		{"long JWS", []byte(encode(`{}`) + "." + encode(strings.Repeat("pay\n", MaxText))), KindJWS, []string{"| pay", "Payload SHA-256", "also covers"}},
+		{"JWS that is not encoded", []byte(encode(`{"b\u00364":false}`) + "." + encode("pay")), KindText, nil},
 		{"JWS", []byte(encode(`{"alg":"ML-DSA-65"}`) + "." + encode(`{"admin":true}`)), KindJWS, []string{`"alg"`, `| {"admin":true}`}},
 	}
 }

@@ -7,11 +7,15 @@
 package review
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
+
+	"golang.org/x/text/width"
 )
 
 // A Sheet is one request as an approver sees it. All but Progress comes from
@@ -103,7 +107,14 @@ func Signers(indices []int) string {
 // each of its lines behind a bar, so that it cannot pose as one of the fields.
 func (s *Sheet) Print(w io.Writer, now time.Time) error {
 	var b strings.Builder
-	row := func(name string, value string) { fmt.Fprintf(&b, "  %-21s %s\n", name, value) }
+	row := func(name string, value string) {
+		label := fmt.Sprintf("  %-21s ", name)
+		if strings.Trim(value, "0123456789abcdefABCDEF") == "" {
+			b.WriteString(label + value + "\n") // a digest stays whole, and can pose as nothing
+		} else {
+			wrap(&b, label, strings.Repeat(" ", 22)+"+ ", value)
+		}
+	}
 	fmt.Fprintf(&b, "Request %s\n", s.ID)
 	row("Asked by", s.Client.String())
 	row("Client's key", s.ClientKey)
@@ -125,31 +136,46 @@ func (s *Sheet) Print(w io.Writer, now time.Time) error {
 			row("  "+f.Name, f.Value.String())
 		}
 		for _, line := range c.Lines {
-			for _, part := range wrap(line.String()) {
-				fmt.Fprintf(&b, "    %s\n", part)
-			}
+			wrap(&b, "    | ", "    + ", line.String())
 		}
 		for _, warning := range c.Warnings {
 			fmt.Fprintf(&b, "  ! %s\n", warning)
 		}
 	}
 	if s.Obstacle != "" {
-		fmt.Fprintf(&b, "  ! You cannot approve this: %s\n", s.Obstacle)
+		wrap(&b, "  ! You cannot approve this: ", "  + ", s.Obstacle.String())
 	}
 	_, err := io.WriteString(w, b.String())
 	return err
 }
 
-// wrap breaks a line before an 80-column terminal would, which would start the
-// rest of it without a bar.
-func wrap(line string) []string {
-	const width = 74
-	var parts []string
-	bar, runes := "| ", []rune(line)
-	for ; len(runes) > width; bar, runes = "+ ", runes[width:] {
-		parts = append(parts, bar+string(runes[:width]))
+// wrap writes text after first, and breaks it before an 80-column terminal would.
+// The terminal would start the rest at the margin, where it could pose as a field.
+func wrap(b *strings.Builder, first, next, text string) {
+	const columns = 80
+	for prefix := first; ; prefix = next {
+		used, end, afterSpace := utf8.RuneCountInString(prefix), len(text), 0
+		for i, r := range text {
+			if used += columnsOf(r); used > columns {
+				end = cmp.Or(afterSpace, i)
+				break
+			}
+			if r == ' ' && used > columns-20 {
+				afterSpace = i + 1
+			}
+		}
+		b.WriteString(prefix + text[:end] + "\n")
+		if text = text[end:]; text == "" {
+			return
+		}
 	}
-	return append(parts, bar+string(runes))
+}
+
+func columnsOf(r rune) int {
+	if kind := width.LookupRune(r).Kind(); kind == width.EastAsianWide || kind == width.EastAsianFullwidth {
+		return 2
+	}
+	return 1
 }
 
 func orNone(t Text) string {

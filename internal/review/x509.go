@@ -1,11 +1,16 @@
 package review
 
 import (
+	"bytes"
+	"cmp"
+	"crypto/ed25519"
+	"crypto/rand"
 	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
 	"fmt"
+	"math/big"
 	"net"
 	"slices"
 	"strconv"
@@ -81,6 +86,14 @@ func certificate(tbs []byte) (Content, bool) {
 	if err != nil {
 		return Content{}, false
 	}
+	// crypto/x509 skips the extensions of a certificate that claims an older
+	// version, but OpenSSL obeys them. So read them all the same.
+	version := cert.Version
+	if version != 3 {
+		if cert, err = x509.ParseCertificate(withEmptySignature(asVersion3(tbs), nil)); err != nil {
+			return Content{}, false
+		}
+	}
 	c := Content{Kind: KindCertificate}
 	c.add("Subject", name(cert.RawSubject))
 	c.add("Issuer", name(cert.RawIssuer))
@@ -98,17 +111,69 @@ func certificate(tbs []byte) (Content, bool) {
 	addEach(&c, "OCSP server", cert.OCSPServer)
 	addEach(&c, "Issuer location", cert.IssuingCertificateURL)
 	addEach(&c, "Policy", cert.Policies)
-	addEach(&c, "Permitted names", slices.Concat(cert.PermittedDNSDomains, cert.PermittedEmailAddresses, cert.PermittedURIDomains))
+	addEach(&c, "Permitted DNS name", cert.PermittedDNSDomains)
+	addEach(&c, "Permitted email", cert.PermittedEmailAddresses)
+	addEach(&c, "Permitted URI", cert.PermittedURIDomains)
 	addEach(&c, "Permitted addresses", cert.PermittedIPRanges)
-	addEach(&c, "Excluded names", slices.Concat(cert.ExcludedDNSDomains, cert.ExcludedEmailAddresses, cert.ExcludedURIDomains))
+	addEach(&c, "Excluded DNS name", cert.ExcludedDNSDomains)
+	addEach(&c, "Excluded email", cert.ExcludedEmailAddresses)
+	addEach(&c, "Excluded URI", cert.ExcludedURIDomains)
 	addEach(&c, "Excluded addresses", cert.ExcludedIPRanges)
-	c.addExtensions(cert.Extensions, "2.5.29.14", "2.5.29.15", "2.5.29.19", "2.5.29.30", "2.5.29.31",
-		"2.5.29.32", "2.5.29.35", "2.5.29.37", "1.3.6.1.5.5.7.1.1")
-	if cert.IsCA {
+	c.addExtensions(cert.Extensions, shownInFull(cert)...)
+	switch {
+	case cert.IsCA:
 		c.warn("This certificate makes its subject a certificate authority.")
+	case version != 3 || cert.KeyUsage&x509.KeyUsageCertSign != 0:
+		c.warn("Some software takes this for the certificate of an authority: it is of version 1 or 2, or permits keyCertSign.")
 	}
 	return c, true
 }
+
+// asVersion3 returns a TBSCertificate, which has parsed, with its version set to 3.
+func asVersion3(tbs []byte) []byte {
+	input, versionTag := cryptobyte.String(tbs), cbasn1.Tag(0).Constructed().ContextSpecific()
+	var body cryptobyte.String
+	if !input.ReadASN1(&body, cbasn1.SEQUENCE) || !body.SkipOptionalASN1(versionTag) {
+		return nil
+	}
+	var b cryptobyte.Builder
+	b.AddASN1(cbasn1.SEQUENCE, func(b *cryptobyte.Builder) {
+		b.AddASN1(versionTag, func(b *cryptobyte.Builder) { b.AddASN1Int64(2) })
+		b.AddBytes(body)
+	})
+	der, _ := b.Bytes() // nil does not parse
+	return der
+}
+
+// shownInFull lists the extensions that the fields above leave nothing out of.
+// crypto/x509 drops what it has no use for, such as a constraint on directory
+// names or a policy's notice. So an extension counts only if its parsed form
+// encodes to the same bytes again.
+func shownInFull(cert *x509.Certificate) (oids []string) {
+	template := *cert
+	template.SerialNumber, template.SignatureAlgorithm, template.PublicKey = big.NewInt(1), x509.PureEd25519, nil
+	throwaway := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+	der, err := x509.CreateCertificate(rand.Reader, &template, &template, throwaway.Public(), throwaway)
+	if err != nil {
+		return nil
+	}
+	again, err := x509.ParseCertificate(der)
+	if err != nil {
+		return nil
+	}
+	for _, e := range again.Extensions {
+		oid := e.Id.String()
+		if slices.Contains(describedExtensions, oid) &&
+			slices.ContainsFunc(cert.Extensions, func(x pkix.Extension) bool { return x.Id.Equal(e.Id) && bytes.Equal(x.Value, e.Value) }) {
+			oids = append(oids, oid)
+		}
+	}
+	return append(oids, "2.5.29.14", "2.5.29.35") // key identifiers permit nothing
+}
+
+// describedExtensions are key usage, basic and name constraints, CRL locations,
+// policies, extended key usage, and the issuer's locations.
+var describedExtensions = []string{"2.5.29.15", "2.5.29.19", "2.5.29.30", "2.5.29.31", "2.5.29.32", "2.5.29.37", "1.3.6.1.5.5.7.1.1"}
 
 func revocationList(tbs []byte) (Content, bool) {
 	crl, err := x509.ParseRevocationList(withEmptySignature(tbs, nil))
@@ -127,6 +192,12 @@ func revocationList(tbs []byte) (Content, bool) {
 	c.add("Revoked certificates", strconv.Itoa(len(entries)))
 	for _, e := range entries[:min(len(entries), maxRevoked)] {
 		c.Lines = append(c.Lines, Text(fmt.Sprintf("%X  %s  %s", e.SerialNumber, date(e.RevocationTime), revocationReason(e.ReasonCode))))
+		// A certificateIssuer, for one, changes whose certificates the entries revoke.
+		for _, x := range e.Extensions[:min(len(e.Extensions), maxRevoked)] {
+			if oid := x.Id.String(); oid != "2.5.29.21" {
+				c.Lines = append(c.Lines, Text("  with extension "+oid+" "+abridged(x.Value)))
+			}
+		}
 	}
 	if len(entries) > maxRevoked {
 		c.warn("Only the first %d of %d revoked certificates are shown.", maxRevoked, len(entries))
@@ -150,7 +221,7 @@ func signingRequest(info []byte) (Content, bool) {
 
 func addEach[T any](c *Content, label string, values []T) {
 	for _, v := range values {
-		c.add(label, fmt.Sprint(v))
+		c.add(label, cmp.Or(fmt.Sprint(v), "(empty)")) // an empty constraint matches every name
 	}
 }
 
@@ -159,7 +230,8 @@ func (c *Content) addKey(algorithm x509.PublicKeyAlgorithm, spki []byte) {
 	if algorithm != x509.UnknownPublicKeyAlgorithm {
 		label = algorithm.String()
 	}
-	c.add("Public key", fmt.Sprintf("%s, SHA-256 %x", label, sha256.Sum256(spki)))
+	c.add("Public key", label)
+	c.add("Public key SHA-256", fmt.Sprintf("%x", sha256.Sum256(spki)))
 }
 
 // addExtensions lists the alternative names, and in hexadecimal every
