@@ -14,7 +14,6 @@ import (
 	"github.com/quorate/quorate/internal/approval"
 	"github.com/quorate/quorate/internal/atomicfile"
 	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/request"
 	"github.com/quorate/quorate/internal/review"
 )
 
@@ -60,11 +59,11 @@ on this machine, at which to review, approve and deny in a browser.`,
 		Args: cobra.MaximumNArgs(1),
 	}
 	f := decidingFlags(cmd)
-	message := messageCopyFlag(cmd)
+	own := copyFlags(cmd)
 	yes := cmd.Flags().BoolP("yes", "y", false, "do not ask; the ID must then be given in full")
 	page := cmd.Flags().Bool("page", false, "serve the approvers' page until interrupted")
 	listen := cmd.Flags().String("listen", "127.0.0.1:0", "the page's loopback `ADDRESS`; port 0 is any free one")
-	for _, flag := range []string{"yes", "out", "message", "json"} {
+	for _, flag := range []string{"yes", "out", "message", "content", "json"} {
 		cmd.MarkFlagsMutuallyExclusive("page", flag)
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -78,18 +77,18 @@ on this machine, at which to review, approve and deny in a browser.`,
 			if *page {
 				return servePage(cmd, d, *listen)
 			}
-			return withMessageCopy(*message, func(own *request.Message) error { return f.approve(cmd, d, args[0], own, *yes) })
+			return own.open(func() error { return f.approve(cmd, d, args[0], own, *yes) })
 		})
 	}
 	return cmd
 }
 
-func (f *deciding) approve(cmd *cobra.Command, d *desk, name string, own *request.Message, yes bool) error {
-	c, err := f.find(cmd, d, name, own == nil)
+func (f *deciding) approve(cmd *cobra.Command, d *desk, name string, own *copies, yes bool) error {
+	c, err := f.find(cmd, d, name, own.opened == nil)
 	if err != nil {
 		return err
 	}
-	sheet, err := d.Review(c.papers, own)
+	sheet, err := d.review(cmd, c, own)
 	if err != nil {
 		return err
 	}
@@ -97,7 +96,6 @@ func (f *deciding) approve(cmd *cobra.Command, d *desk, name string, own *reques
 	if yes && c.progress != nil && len(strings.TrimSpace(name)) != len(sheet.ID) {
 		return usagef(cmd, "--yes needs the whole id of the request that you reviewed")
 	}
-	sheet.Progress = c.progress
 	if err := sheet.Print(cmd.ErrOrStderr(), time.Now()); err != nil {
 		return err
 	}
@@ -109,7 +107,7 @@ func (f *deciding) approve(cmd *cobra.Command, d *desk, name string, own *reques
 			return err
 		}
 	}
-	e, err := d.Approve(cmd.Context(), c.papers, own)
+	e, err := d.Approve(cmd.Context(), c.papers, own.opened)
 	if err != nil {
 		return err
 	}

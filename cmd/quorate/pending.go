@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"io/fs"
 	"os"
 	"strings"
 	"time"
@@ -34,20 +36,18 @@ fields of a certificate or CRL. Hidden characters are shown as marks.`,
   quorate pending --home signer-2 --save-message release.tar.gz 4be1c0a7`,
 		Args: cobra.MaximumNArgs(1),
 	}
-	t, asJSON, message := homeFlags(cmd), jsonFlag(cmd), messageCopyFlag(cmd)
+	t, asJSON, own := homeFlags(cmd), jsonFlag(cmd), copyFlags(cmd)
 	save := cmd.Flags().String("save-message", "", "write the checked message to a new file at `PATH`")
 	cmd.MarkFlagsMutuallyExclusive("message", "save-message")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if len(args) == 0 && *message+*save != "" {
-			return usagef(cmd, "--message and --save-message need a request's ID or FILE")
+		if len(args) == 0 && own.message+own.content+*save != "" {
+			return usagef(cmd, "--message, --content and --save-message need a request's ID or FILE")
 		}
 		return t.withDesk(func(d *desk) error {
 			if len(args) == 0 {
 				return listPending(cmd, d, *asJSON)
 			}
-			return withMessageCopy(*message, func(own *request.Message) error {
-				return showPending(cmd, d, args[0], own, *save, *asJSON)
-			})
+			return showPending(cmd, d, args[0], own, *save, *asJSON)
 		})
 	}
 	return cmd
@@ -74,34 +74,34 @@ func listPending(cmd *cobra.Command, d *desk, asJSON bool) error {
 	return nil
 }
 
-func showPending(cmd *cobra.Command, d *desk, name string, own *request.Message, save string, asJSON bool) error {
-	c, err := d.find(cmd.Context(), name, own == nil)
+func showPending(cmd *cobra.Command, d *desk, name string, own *copies, save string, asJSON bool) error {
+	c, err := d.find(cmd.Context(), name, own.message == "")
 	if err != nil {
 		return err
 	}
-	sheet, err := d.Review(c.papers, own)
-	if err != nil {
-		return err
-	}
-	sheet.Progress = c.progress
 	if save != "" {
-		if c.papers.Message == nil || c.papers.Request.External {
-			return fault.Refused(errors.New("no message comes with this request, so there is none to save"))
-		}
-		if err := atomicfile.Create(save, c.papers.Message, 0o600); err != nil {
+		if err := d.save(cmd.Context(), c.papers, save); err != nil {
 			return err
 		}
+		own.message = save
 	}
-	if asJSON {
-		return printJSON(cmd, sheet)
-	}
-	return sheet.Print(cmd.OutOrStdout(), time.Now())
+	return own.open(func() error {
+		sheet, err := d.review(cmd, c, own)
+		switch {
+		case err != nil:
+			return err
+		case asJSON:
+			return printJSON(cmd, sheet)
+		}
+		return sheet.Print(cmd.OutOrStdout(), time.Now())
+	})
 }
 
 // A desk is the signer whose home is --home.
 type desk struct {
 	*asyncsvc.Desk
-	party group.Party
+	party    group.Party
+	manifest *group.Manifest
 }
 
 func (t *target) withDesk(use func(*desk) error) error {
@@ -115,7 +115,7 @@ func (t *target) withDesk(use func(*desk) error) error {
 	}
 	d, err := asyncsvc.NewDesk(env)
 	if err == nil {
-		err = use(&desk{d, env.Party})
+		err = use(&desk{d, env.Party, env.Manifest})
 	}
 	return errors.Join(err, release())
 }
@@ -128,8 +128,9 @@ type candidate struct {
 }
 
 // find takes name for a request file, unless it is hexadecimal and no file has it.
+// A file that is named by an id must hold that request.
 func (d *desk) find(ctx context.Context, name string, withMessage bool) (*candidate, error) {
-	if _, err := os.Stat(name); err == nil || strings.Trim(name, "0123456789abcdefABCDEF \r\n") != "" {
+	if _, err := os.Stat(name); err == nil || !isHex(strings.TrimSpace(name)) {
 		file, err := textfile.ReadRaw(name, approval.MaxRequestFile)
 		if err != nil {
 			return nil, err
@@ -137,6 +138,9 @@ func (d *desk) find(ctx context.Context, name string, withMessage bool) (*candid
 		papers, err := approval.DecodePapers(file)
 		if err != nil {
 			return nil, fmt.Errorf("cannot read %s as a request file: %w", name, err)
+		}
+		if id := papers.Request.Hash().String(); len(name) == len(id) && isHex(name) && !strings.EqualFold(name, id) {
+			return nil, fault.Input(fmt.Errorf("a file here has the name %s, but holds request %s; move it away", name, id))
 		}
 		return &candidate{papers: papers}, nil
 	}
@@ -151,18 +155,71 @@ func (d *desk) find(ctx context.Context, name string, withMessage bool) (*candid
 	return &candidate{papers, state.Progress}, nil
 }
 
-func messageCopyFlag(cmd *cobra.Command) *string {
-	return cmd.Flags().String("message", "", "check the request against your own copy of its message, in `FILE`")
-}
+func isHex(s string) bool { return strings.Trim(s, "0123456789abcdefABCDEF") == "" }
 
-// withMessageCopy passes nil to use if there is no path.
-func withMessageCopy(path string, use func(*request.Message) error) error {
-	if path == "" {
-		return use(nil)
-	}
-	own, err := request.OpenFile(path)
-	if err != nil {
+// save writes a request's message to a new file, once it is checked.
+func (d *desk) save(ctx context.Context, papers *approval.Papers, path string) error {
+	if _, err := papers.Verify(d.manifest); err != nil {
 		return err
 	}
-	return errors.Join(use(own), own.Close())
+	if papers.Message == nil && papers.Stream == nil || papers.Request.External {
+		return fault.Refused(errors.New("no message comes with this request, so there is none to save"))
+	}
+	if _, err := os.Lstat(path); err == nil {
+		return fault.Input(atomicfile.Explain(path, fs.ErrExist))
+	}
+	return asyncsvc.WithMessage(ctx, papers, nil, func(message io.Reader) error {
+		return atomicfile.WriteFunc(path, 0o600, func(w io.Writer) error {
+			return papers.Request.CheckMessage(d.manifest, io.TeeReader(message, w))
+		})
+	})
+}
+
+// review reads a candidate's message, and checks it against the signer's copies.
+func (d *desk) review(cmd *cobra.Command, c *candidate, own *copies) (*review.Sheet, error) {
+	if c.papers.Request.Size > approval.MaxMessage {
+		status := newStatusLine(cmd)
+		status.show(fmt.Sprintf("reading the message (%d MiB)", c.papers.Request.Size>>20))
+		defer status.clear()
+	}
+	sheet, err := d.Review(cmd.Context(), c.papers, own.opened)
+	if errors.Is(err, request.ErrOtherMessage) && own.opened != nil {
+		err = fmt.Errorf("%w; for a CMS or JWS signature, give the file with --content", err)
+	}
+	if err != nil {
+		return nil, err
+	}
+	sheet.Progress = c.progress
+	if own.content == "" {
+		return sheet, nil
+	}
+	content, err := request.OpenFile(own.content)
+	if err != nil {
+		return nil, err
+	}
+	return sheet, errors.Join(sheet.Content.CheckEnclosed(request.Stoppable(cmd.Context(), content.Open())), content.Close())
+}
+
+// copies are the files against which a signer checks a request.
+type copies struct {
+	message, content string
+	// opened is the message during open, or nil if there is none.
+	opened *request.Message
+}
+
+func copyFlags(cmd *cobra.Command) *copies {
+	c := new(copies)
+	cmd.Flags().StringVar(&c.message, "message", "", "check the request against your own copy of its message, in `FILE`")
+	cmd.Flags().StringVar(&c.content, "content", "", "check that a CMS or JWS signature would be of your own copy, in `FILE`")
+	return c
+}
+
+func (c *copies) open(use func() error) (err error) {
+	if c.message == "" {
+		return use()
+	}
+	if c.opened, err = request.OpenFile(c.message); err != nil {
+		return err
+	}
+	return errors.Join(use(), c.opened.Close())
 }

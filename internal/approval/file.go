@@ -1,8 +1,10 @@
 package approval
 
 import (
+	"context"
 	"encoding/pem"
 	"fmt"
+	"io"
 	"time"
 
 	"github.com/quorate/quorate/internal/digest"
@@ -15,8 +17,8 @@ import (
 
 // Limits on the files that reach a signer with no network, and come back.
 const (
-	// MaxMessage is the longest message that travels with its request. The
-	// signers of a longer one bring their own copies.
+	// MaxMessage is the longest message that travels with its request. A longer
+	// one is streamed, or its signers bring their own copies.
 	MaxMessage = 64 << 20
 	// MaxRequestFile and MaxDecisionFile leave room for base64 saved as UTF-16.
 	MaxRequestFile  = 3 * MaxMessage
@@ -37,6 +39,10 @@ type Papers struct {
 	Offers  [2][]byte
 	// Message is nil if the message does not travel with the request.
 	Message []byte
+	// Stream, if set, hands use a longer message from whoever keeps it. use must
+	// check what it reads, and is called again if there is another copy to try.
+	// A file has no Stream.
+	Stream func(ctx context.Context, use func(io.Reader) error) error
 }
 
 // Verify checks the client's signature on the request and the servers' on their

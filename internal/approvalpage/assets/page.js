@@ -8,6 +8,7 @@ let approver; // in whose name the page acts
 let open = []; // the open requests, as last listed
 let chosen; // the id of the request that was last clicked
 let shown; // the checked sheet on display, which the buttons act on
+let reading; // stops the reading of the message that was last asked for
 const decided = new Map(); // id → what this page has sent
 
 function element(tag, className, ...children) {
@@ -29,11 +30,12 @@ const code = (text) => element("code", "", text);
 const orNone = (text) => (text ? foreign(text) : element("span", "quiet", "none"));
 const row = (name, ...value) => [element("dt", "", name), element("dd", "", ...value)];
 
-async function call(method, path, body, key = sessionStorage.getItem("session")) {
+async function call(method, path, { body, signal, key = sessionStorage.getItem("session") } = {}) {
   let response;
   try {
     response = await fetch("/api/" + path, {
       method,
+      signal,
       headers: { Authorization: "Bearer " + key },
       body: body && JSON.stringify(body),
     });
@@ -162,15 +164,17 @@ async function choose(id) {
   $("placeholder").hidden = false;
   $("placeholder").textContent = "Reading the message and checking it against the request…";
   drawList();
+  reading?.abort();
+  const { signal } = (reading = new AbortController());
   try {
-    const sheet = await call("GET", "requests/" + id);
-    if (chosen !== id) return;
+    const sheet = await call("GET", "requests/" + id, { signal });
+    if (signal.aborted) return;
     shown = sheet;
     drawSheet();
     $("placeholder").hidden = true;
     $("sheet").hidden = false;
   } catch (error) {
-    if (chosen === id) $("placeholder").replaceChildren(element("span", "bad", foreign(error.message)));
+    if (!signal.aborted) $("placeholder").replaceChildren(element("span", "bad", foreign(error.message)));
   }
 }
 
@@ -178,8 +182,9 @@ async function decide(verb, outcome, body) {
   const { id } = shown;
   $(verb + "-dialog").close();
   $("actions").inert = true;
+  if (verb === "approve") tell("quiet", "Checking the message against your policy, and sending…");
   try {
-    await call("POST", `requests/${id}/${verb}`, body);
+    await call("POST", `requests/${id}/${verb}`, { body });
     decided.set(id, outcome);
   } catch (error) {
     if (shown?.id === id) tell("bad", foreign(error.message));
@@ -202,7 +207,7 @@ async function refresh() {
 async function start() {
   const token = new URLSearchParams(location.hash.slice(1)).get("token");
   history.replaceState(null, "", "/");
-  if (token) sessionStorage.setItem("session", (await call("POST", "session", undefined, token)).session);
+  if (token) sessionStorage.setItem("session", (await call("POST", "session", { key: token })).session);
   approver = await call("GET", "approver");
   $("approver").textContent = `signer-${approver.signer} · ${approver.key}`;
   $("desk").hidden = false;

@@ -19,9 +19,11 @@ import (
 
 // The limits that docs/approvals.md states.
 const (
-	MaxOpen          = 256     // open requests on a server
-	MaxOpenPerClient = 64      // of them, from one client
-	MaxHeld          = 1 << 30 // bytes of their messages
+	MaxOpen          = 256 // open requests on a server
+	MaxOpenPerClient = 64  // of them, from one client
+	// MaxHeld bounds the bytes of their short messages, and MaxHeldLong those of
+	// the ones over approval.MaxMessage, so that neither kind crowds out the other.
+	MaxHeld, MaxHeldLong = 1 << 30, 16 << 30
 	// KeepClosed is how long after its deadline a request's ending can be fetched.
 	KeepClosed = 7 * 24 * time.Hour
 )

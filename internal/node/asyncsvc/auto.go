@@ -103,7 +103,8 @@ func (a *autoApprover) consider(ctx context.Context, rawID []byte) error {
 	}
 	r, err := a.approve(ctx, id)
 	switch {
-	case err == nil && r == nil, errors.Is(err, policy.ErrRate), errors.Is(err, policy.ErrUnusable), errors.Is(err, party.ErrAudit):
+	case err == nil && r == nil, errors.Is(err, errNoCopy),
+		errors.Is(err, policy.ErrRate), errors.Is(err, policy.ErrUnusable), errors.Is(err, party.ErrAudit):
 		return nil // It is looked at again with the next list.
 	case err == nil:
 		a.env.Log.Info("approved by policy", "id", id)

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"google.golang.org/grpc"
+
 	"github.com/quorate/quorate/internal/approval"
 	"github.com/quorate/quorate/internal/digest"
 	arith "github.com/quorate/quorate/internal/mldsa"
@@ -167,7 +169,7 @@ func TestCheatingServerShowsAnotherMessage(t *testing.T) {
 	g.withDesk(1, func(d *Desk) {
 		forged := *papers
 		forged.Message = []byte("pay 0001")
-		_, err := d.Review(&forged, nil)
+		_, err := d.Review(t.Context(), &forged, nil)
 		refused(t, err, request.ErrOtherMessage)
 		_, err = d.Approve(t.Context(), &forged, nil)
 		refused(t, err, request.ErrOtherMessage)
@@ -175,7 +177,32 @@ func TestCheatingServerShowsAnotherMessage(t *testing.T) {
 		reworded := *papers.Request
 		reworded.Reason = "routine"
 		forged = approval.Papers{Request: &reworded, Offers: papers.Offers, Message: papers.Message}
-		_, err = d.Review(&forged, nil)
+		_, err = d.Review(t.Context(), &forged, nil)
 		refused(t, err, errors.New("altered or forged"))
 	})
+}
+
+// A client that has been told of a failure must not leave the request with the
+// honest server, where the other could still have it signed.
+func TestCheatingServerReportsAFalseEnding(t *testing.T) {
+	g := newGroup(t, 2, 3)
+	g.client.servers[0] = falseDenier{g.client.servers[0]}
+	message := request.Bytes(nil)
+	_, err := g.client.Sign(t.Context(), g.request(request.Job{Message: message}, time.Hour), message, Options{})
+	refused(t, err, ErrDenied)
+	if len(g.servers[1].open()) > 0 {
+		t.Error("the request is still open on the honest server")
+	}
+}
+
+type falseDenier struct{ asyncpb.AsyncClient }
+
+var falseDenial = &asyncpb.Standing{Ending: &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_DENIED}}
+
+func (falseDenier) Get(context.Context, *asyncpb.GetRequest, ...grpc.CallOption) (*asyncpb.GetResponse, error) {
+	return &asyncpb.GetResponse{Standing: falseDenial}, nil
+}
+
+func (falseDenier) Cancel(context.Context, *asyncpb.CancelRequest, ...grpc.CallOption) (*asyncpb.CancelResponse, error) {
+	return &asyncpb.CancelResponse{Standing: falseDenial}, nil
 }

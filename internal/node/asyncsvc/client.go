@@ -25,8 +25,6 @@ import (
 const (
 	// graceTime is how long the slower server is waited for once one has answered.
 	graceTime = 2 * time.Second
-	// readTime bounds the fetching of a message of up to approval.MaxMessage bytes.
-	readTime = 5 * time.Minute
 	// minPrefix is the fewest digits by which an open request may be named.
 	minPrefix = 8
 )
@@ -99,7 +97,7 @@ func blame(errs [2]error) error {
 }
 
 // File opens a request on both servers. They keep its message for the signers,
-// unless it is longer than approval.MaxMessage.
+// unless it is a long one that they have no room for.
 func (c *Client) File(ctx context.Context, r *request.Request, message *request.Message) error {
 	return c.file(ctx, r, message, false)
 }

@@ -88,6 +88,38 @@ func TestCommands(t *testing.T) {
 	quorate(t, "", 1, "was cancelled", "request", "fetch", client, "--wait", "--out", filepath.Join(dir, "none"), id)
 }
 
+// TestOwnCopies has a signer check a CMS signature against its own files.
+func TestOwnCopies(t *testing.T) {
+	g := daemontest.Keygen(t, group.ProfileAsync, 2, 3, "--params", "ML-DSA-44")
+	withoutPool(g)
+	g.Start(servers...)
+	client, person := "--home="+g.Home(group.Client), "--home="+g.Home(group.Signer(1))
+	release, other := g.Home(group.Client, store.ConfigFile), g.Home(group.Signer(1), store.PolicyFile)
+
+	asking := exec.CommandContext(t.Context(), daemontest.Binary(t), "sign", client, "--format", "cms", release)
+	must(t, asking.Start())
+	var id string
+	daemontest.Eventually(t, func() error {
+		if id, _, _ = strings.Cut(quorate(t, "", 0, "", "request", "list", client), " "); id == "" {
+			return errors.New("nothing is filed")
+		}
+		return nil
+	})
+	quorate(t, "", 1, "give the file with --content", "approve", person, "--yes", "--message", release, id)
+	quorate(t, "", 1, "your copy is not the content", "approve", person, "--yes", "--content", other, id)
+
+	// A file in the signer's directory cannot stand in for the id that it gives.
+	decoy := strings.TrimSpace(quorate(t, "decoy", 0, "", "sign", client, "--no-wait", "-"))
+	t.Chdir(t.TempDir())
+	quorate(t, "", 0, "", "request", "export", client, "--out", id, decoy)
+	quorate(t, "", 2, "but holds request "+decoy, "approve", person, "--yes", id)
+	must(t, os.Remove(id))
+
+	quorate(t, "", 0, "the same as your copy", "approve", person, "--yes", "--content", release, id)
+	quorate(t, "", 0, "approved", "approve", "--home", g.Home(group.Signer(2)), "--yes", id)
+	must(t, asking.Wait())
+}
+
 // TestPageCommand opens the address that the command prints, as the page's script does.
 func TestPageCommand(t *testing.T) {
 	g := daemontest.Keygen(t, group.ProfileAsync, 2, 3)

@@ -1,8 +1,10 @@
 package asyncsvc
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -19,8 +21,7 @@ import (
 )
 
 // ErrNoMessage reports papers that come without their message.
-var ErrNoMessage = fmt.Errorf("the message does not come with this request, as those over %d MiB do not; "+
-	"give your own copy to `quorate approve --message`", approval.MaxMessage>>20)
+var ErrNoMessage = errors.New("the message is too long to come with this request; give your own copy to `quorate approve --message`")
 
 // A Desk is where a signer reviews requests and decides. It keeps nothing but
 // the signer's audit log, and needs a network only for Pending and its Client.
@@ -87,43 +88,51 @@ func (d *Desk) sheet(r *request.Request) *review.Sheet {
 
 // Review verifies the papers, and describes the message from the same reading
 // in which it computes μ and compares it with the request's.
-func (d *Desk) Review(papers *approval.Papers, own *request.Message) (*review.Sheet, error) {
+func (d *Desk) Review(ctx context.Context, papers *approval.Papers, own *request.Message) (*review.Sheet, error) {
 	if _, err := papers.Verify(d.env.Manifest); err != nil {
 		return nil, err
 	}
 	r := papers.Request
 	s := d.sheet(r)
-	message, err := messageOf(papers, own)
-	switch {
-	case err != nil:
-		s.Content = &review.Content{Kind: review.KindUnseen}
-		if s.Obstacle == "" {
-			s.Obstacle = review.Text(err.Error())
-		}
-	case r.External:
+	if r.External && own != nil {
+		return nil, fault.Input(errors.New("this request is for an external μ, which Quorate cannot check against your copy; leave out --message"))
+	}
+	if r.External {
 		s.Content = &review.Content{
 			Kind:     review.KindUnseen,
 			Fields:   []review.Field{{Name: "μ", Value: review.Text(hex.EncodeToString(r.Mu[:]))}},
 			Warnings: []string{"The client sent only μ. It could stand for any message, under any context."},
 		}
-	default:
+		return s, nil
+	}
+	err := WithMessage(ctx, papers, own, func(message io.Reader) error {
 		var capture review.Capture
-		if err := r.CheckMessage(d.env.Manifest, io.TeeReader(message, &capture)); err != nil {
-			return nil, err
+		err := r.CheckMessage(d.env.Manifest, io.TeeReader(message, &capture))
+		if err == nil {
+			s.Content = new(capture.Content())
 		}
-		s.Content = new(capture.Content())
+		return err
+	})
+	if errors.Is(err, ErrNoMessage) {
+		s.Content, s.Obstacle = &review.Content{Kind: review.KindUnseen}, cmp.Or(s.Obstacle, review.Text(err.Error()))
+	} else if err != nil {
+		return nil, err
 	}
 	return s, nil
 }
 
-func messageOf(papers *approval.Papers, own *request.Message) (io.Reader, error) {
+// WithMessage gives use the signer's own copy of a message, or else the one that
+// comes with the papers. use must check it, and may be called for each server.
+func WithMessage(ctx context.Context, papers *approval.Papers, own *request.Message, use func(io.Reader) error) error {
 	switch {
 	case own != nil:
-		return own.Open(), nil
+		return use(request.Stoppable(ctx, own.Open()))
+	case papers.Stream != nil:
+		return papers.Stream(ctx, use)
 	case papers.Message == nil && !papers.Request.External:
-		return nil, fault.Refused(ErrNoMessage)
+		return fault.Refused(ErrNoMessage)
 	}
-	return request.Bytes(papers.Message).Open(), nil
+	return use(request.Bytes(papers.Message).Open())
 }
 
 // Approve applies the signer's policy, computes μ from the message, records the
@@ -133,12 +142,11 @@ func (d *Desk) Approve(ctx context.Context, papers *approval.Papers, own *reques
 	if err != nil {
 		return nil, err
 	}
-	message, err := messageOf(papers, own)
-	if err != nil {
-		return nil, err
-	}
-	admission, err := d.env.Admit(ctx, papers.Request, message)
-	if err != nil {
+	var admission *party.Admission
+	if err := WithMessage(ctx, papers, own, func(message io.Reader) (err error) {
+		admission, err = d.env.Admit(ctx, papers.Request, message)
+		return err
+	}); err != nil {
 		return nil, err
 	}
 	decision, err := call.Approve(d.secrets())

@@ -49,6 +49,8 @@ type docket struct {
 	denials map[int]string
 	// unsynced are the decisions that the other server is not known to have.
 	unsynced []*approval.Decision
+	// doubted is set when the other server may have restarted, and lost some.
+	doubted bool
 	// abort stops the MPC run while it holds this request's key.
 	abort func()
 	// wiped is set at the ending, and when the server stops.
@@ -142,6 +144,31 @@ func (d *docket) synced(hash digest.Digest, image []byte) {
 	d.news.signal()
 }
 
+// doubt has every decision sent to the other server again.
+func (d *docket) doubt() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.doubted = true
+	nudge(d.wake)
+}
+
+// unsync reads back the decisions that have been synced, to be sent again. One
+// that the shelf has damaged is left for the other server's copy to mend.
+func (d *docket) unsync() {
+	synced := maps.Clone(d.held)
+	for _, decision := range d.unsynced {
+		delete(synced, decision.Hash)
+	}
+	for hash := range synced {
+		if encoded, err := d.shelf.decision(d.id, hash); err == nil {
+			if decision, err := d.verify(encoded); err == nil {
+				d.unsynced = append(d.unsynced, decision)
+			}
+		}
+	}
+	d.doubted = false
+}
+
 // endIfHopeless ends a request that no further approval could complete.
 func (d *docket) endIfHopeless() {
 	switch m := d.manifest; {
@@ -217,10 +244,4 @@ func (d *docket) standing() *asyncpb.Standing {
 	return s
 }
 
-// heldBytes is the request's part of MaxHeld.
-func (d *docket) heldBytes() int64 {
-	if d.hasMessage {
-		return d.request.Size
-	}
-	return 0
-}
+func isLong(r *request.Request) bool { return r.Size > approval.MaxMessage }

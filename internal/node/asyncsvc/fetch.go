@@ -18,6 +18,7 @@ import (
 	"github.com/quorate/quorate/internal/request"
 	"github.com/quorate/quorate/internal/review"
 	"github.com/quorate/quorate/internal/rpc/asyncpb"
+	"github.com/quorate/quorate/internal/rpc/commonpb"
 )
 
 // A State is how a request stands, by one server's account.
@@ -139,8 +140,9 @@ func eachOpen[T any](ctx context.Context, c *Client, get func(context.Context, d
 	return slices.DeleteFunc(results, func(r *T) bool { return r == nil }), nil
 }
 
-// Papers fetches an open request, with its message if that is wanted and kept.
-// They are of the first server whose copy passes every check.
+// Papers fetches an open request, from the first server whose copy passes every
+// check. If the message is wanted and kept, they hold it or, for a long one, its
+// Stream.
 func (c *Client) Papers(ctx context.Context, id digest.Digest, withMessage bool) (*approval.Papers, *State, error) {
 	accounts, err := c.accounts(ctx, id)
 	if err != nil {
@@ -150,44 +152,88 @@ func (c *Client) Papers(ctx context.Context, id digest.Digest, withMessage bool)
 	if state.standing.GetEnding() != nil {
 		return nil, state, endingError(state.standing)
 	}
-	var found *approval.Papers
+	var papers *approval.Papers
 	for _, a := range accounts {
-		var papers *approval.Papers
-		if papers, err = c.papersOf(ctx, a, withMessage); err != nil {
-			continue
-		}
-		if found = papers; !withMessage || papers.Message != nil {
+		if papers, err = c.papersOf(a); err == nil {
 			break
 		}
 	}
-	if found == nil {
+	if err != nil {
 		return nil, state, err
 	}
-	return found, state, nil
+	r := papers.Request
+	keepers := slices.DeleteFunc(accounts, func(a account) bool { return !a.papers.GetHasMessage() })
+	if !withMessage || r.External || len(keepers) == 0 {
+		return papers, state, nil
+	}
+	stream := func(ctx context.Context, use func(io.Reader) error) error { return readAny(ctx, keepers, use) }
+	if isLong(r) {
+		papers.Stream = stream
+		return papers, state, nil
+	}
+	kept := bytes.NewBuffer(make([]byte, 0, r.Size))
+	if err := stream(ctx, func(message io.Reader) error {
+		kept.Reset()
+		return r.CheckMessage(c.manifest, io.TeeReader(message, kept))
+	}); err != nil {
+		return nil, state, err
+	}
+	papers.Message = kept.Bytes()
+	return papers, state, nil
 }
 
-func (c *Client) papersOf(ctx context.Context, a account, withMessage bool) (*approval.Papers, error) {
+func (c *Client) papersOf(a account) (*approval.Papers, error) {
 	if len(a.papers.GetOffers()) != len(servers) {
 		return nil, errUnpaired
 	}
-	r := a.request
-	papers := &approval.Papers{Request: r, Offers: [2][]byte(a.papers.GetOffers())}
-	if _, err := papers.Verify(c.manifest); err != nil {
-		return nil, err
+	papers := &approval.Papers{Request: a.request, Offers: [2][]byte(a.papers.GetOffers())}
+	_, err := papers.Verify(c.manifest)
+	return papers, err
+}
+
+var errNoCopy = errors.New("no server has sent the message of this request")
+
+// readAny gives use each server's copy of a message in turn, until one has come
+// whole and use has not found it to be another.
+func readAny(ctx context.Context, keepers []account, use func(io.Reader) error) error {
+	errs := []error{errNoCopy}
+	for _, a := range keepers {
+		broken, err := a.read(ctx, use)
+		if ctx.Err() != nil || !broken && !errors.Is(err, request.ErrOtherMessage) {
+			return err
+		}
+		errs = append(errs, err)
 	}
-	if !withMessage || !a.papers.GetHasMessage() || r.External || r.Size > approval.MaxMessage {
-		return papers, nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, readTime)
+	return fault.Refused(errors.Join(errs...))
+}
+
+// read gives use this server's copy. broken says that the copy failed to arrive.
+func (a account) read(ctx context.Context, use func(io.Reader) error) (broken bool, err error) {
+	ctx, cancel := context.WithDeadline(ctx, a.Deadline)
 	defer cancel()
-	id := r.Hash()
+	id := a.request.Hash()
+	stalled := time.AfterFunc(callTimeout, cancel)
 	stream, err := a.server.Read(ctx, &asyncpb.ReadRequest{Id: id[:]})
-	if err != nil {
-		return nil, err
+	if stalled.Stop(); err != nil {
+		return true, err
 	}
-	papers.Message = make([]byte, r.Size)
-	if _, err := io.ReadFull(feed.Receive(r.Size, stream.Recv), papers.Message); err != nil {
-		return nil, fault.Refused(fmt.Errorf("cannot fetch the message: %w", err))
-	}
-	return papers, r.CheckMessage(c.manifest, bytes.NewReader(papers.Message))
+	message := &watchedReader{r: feed.Receive(a.request.Size, func() (*commonpb.Chunk, error) {
+		stalled.Reset(callTimeout)
+		defer stalled.Stop()
+		return stream.Recv()
+	})}
+	err = use(message)
+	return message.failed, err
+}
+
+// A watchedReader remembers whether r has failed.
+type watchedReader struct {
+	r      io.Reader
+	failed bool
+}
+
+func (w *watchedReader) Read(p []byte) (int, error) {
+	n, err := w.r.Read(p)
+	w.failed = w.failed || err != nil && !errors.Is(err, io.EOF)
+	return n, err
 }

@@ -41,7 +41,7 @@ func (s *server) File(stream asyncpb.Async_FileServer) error {
 	if err != nil {
 		return err
 	}
-	d.hasMessage = !r.External && r.Size <= approval.MaxMessage && !first.GetStart().GetDiscardMessage()
+	d.hasMessage = !r.External && !first.GetStart().GetDiscardMessage()
 
 	if filed, err := s.reserve(d); err != nil {
 		return err
@@ -77,10 +77,16 @@ func (s *server) reserve(d *docket) (*docket, error) {
 	others := maps.Clone(s.arriving)
 	maps.Copy(others, s.dockets)
 	maps.DeleteFunc(others, func(_ digest.Digest, other *docket) bool { return hasEnded(other) })
-	own, held := 0, d.heldBytes()
+	own, room := 0, int64(MaxHeld)
+	if isLong(d.request) {
+		room = MaxHeldLong
+	}
 	for _, other := range others {
-		if held += other.heldBytes(); other.request.Client.Equal(d.request.Client) {
+		if other.request.Client.Equal(d.request.Client) {
 			own++
+		}
+		if other.hasMessage && isLong(other.request) == isLong(d.request) {
+			room -= other.request.Size
 		}
 	}
 	const next = "cancel one or wait for one to end"
@@ -91,7 +97,10 @@ func (s *server) reserve(d *docket) (*docket, error) {
 		return nil, refusef("this client has %d open requests, which is the limit; %s", own, next)
 	case len(others) >= MaxOpen:
 		return nil, refusef("there are %d open requests, which is the limit; %s", len(others), next)
-	case held > MaxHeld:
+	case !d.hasMessage || d.request.Size <= room:
+	case isLong(d.request):
+		d.hasMessage = false // Its signers bring their own copies.
+	default:
 		return nil, refusef("the messages of the open requests would exceed %d MiB, which is the limit; %s", MaxHeld>>20, next)
 	}
 	s.arriving[d.id] = d

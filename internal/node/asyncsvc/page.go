@@ -38,7 +38,7 @@ func (p pageDesk) Review(ctx context.Context, id string) (*review.Sheet, error) 
 	if err != nil {
 		return nil, err
 	}
-	sheet, err := p.desk.Review(papers, nil)
+	sheet, err := p.desk.Review(ctx, papers, nil)
 	if err != nil {
 		return nil, err
 	}

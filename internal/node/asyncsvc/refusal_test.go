@@ -157,38 +157,11 @@ func TestLimitsOnOpenRequests(t *testing.T) {
 		check(t, reserve(approval.MaxMessage))
 	}
 	refused(t, reserve(1), errors.New("would exceed 1024 MiB"))
-	for range MaxOpen - large {
+	check(t, reserve(MaxHeldLong)) // long messages have room of their own
+	for range MaxOpen - large - 1 {
 		check(t, reserve(0))
 	}
 	refused(t, reserve(0), fmt.Errorf("there are %d open requests", MaxOpen))
-}
-
-type zeros struct{}
-
-func (zeros) ReadAt(p []byte, _ int64) (int, error) {
-	clear(p)
-	return len(p), nil
-}
-
-func TestLongMessageIsCheckedButNotKept(t *testing.T) {
-	g := newGroup(t, 2, 3)
-	message := request.At(zeros{}, approval.MaxMessage+1)
-	r := g.request(request.Job{Message: message}, time.Hour)
-	check(t, g.client.File(t.Context(), r, message))
-	f := filed{testGroup: g, id: r.Hash()}
-	if !(diskShelf{g.home(servers[0])}).lacks(openFile(f.id, messageFile)) {
-		t.Error("the message is on disk")
-	}
-	g.withDesk(1, func(d *Desk) {
-		papers := f.papers()
-		_, err := d.Approve(t.Context(), papers, nil)
-		refused(t, err, ErrNoMessage)
-		_, err = d.Approve(t.Context(), papers, request.Bytes([]byte("another")))
-		refused(t, err, request.ErrOtherMessage)
-		e, err := d.Approve(t.Context(), papers, message)
-		check(t, err)
-		check(t, f.deliver(e))
-	})
 }
 
 func TestWhatTheSignerSees(t *testing.T) {
@@ -219,6 +192,8 @@ func TestWhatTheSignerSees(t *testing.T) {
 		if s.Content.Kind != review.KindUnseen || len(s.Content.Warnings) == 0 || s.SHA256 != "" || s.Obstacle == "" {
 			t.Errorf("the sheet of an external μ is %+v", s)
 		}
+		_, err = d.Review(t.Context(), filed{testGroup: g, id: external.Hash()}.papers(), request.Bytes([]byte("anything")))
+		refused(t, err, errors.New("cannot check against your copy"))
 		refused(t, page.Approve(t.Context(), s.ID), policy.ErrExternalMu)
 		check(t, page.Deny(t.Context(), s.ID, "cannot see it"))
 	})

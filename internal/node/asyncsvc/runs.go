@@ -80,6 +80,10 @@ func (s *server) join(ctx context.Context, session digest.Digest) (*mpcsign.Run,
 		return nil, err
 	}
 	s.runs.set(run, nil)
+	// A new run is the sign that the other server may have restarted.
+	for _, d := range s.open() {
+		d.doubt()
+	}
 	return run, nil
 }
 

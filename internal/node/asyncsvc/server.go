@@ -166,7 +166,13 @@ func (s *server) restore(disk diskShelf) error {
 			return err
 		}
 		d.key = new(approval.Key)
-		switch err := r.Verify(s.env.Manifest, time.Now()); {
+		// The window was checked at filing. A clock that starts out behind must not
+		// cost a request its approvals.
+		now := time.Now()
+		if earliest := r.Deadline.Add(-request.MaxWindow); now.Before(earliest) {
+			now = earliest
+		}
+		switch err := r.Verify(s.env.Manifest, now); {
 		case errors.Is(err, request.ErrExpired):
 			d.end(&asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_EXPIRED})
 		case errors.Is(err, request.ErrOtherManifest):

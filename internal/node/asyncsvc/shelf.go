@@ -32,8 +32,10 @@ type shelf interface {
 	putRequest(r *request.Request, key *approval.Key) error
 	putPeerOffer(id digest.Digest, offer []byte) error
 	putDecision(id digest.Digest, d *approval.Decision) error
+	decision(id, hash digest.Digest) ([]byte, error)
 	putFailedSets(id digest.Digest, sets [][]int) error
-	// erase overwrites and removes all of the above, the one-time key first.
+	// erase overwrites and removes all of the above, the one-time key first. A
+	// long message is only removed.
 	erase(id digest.Digest) error
 
 	putClosed(id digest.Digest, c *asyncpb.Closed) error
@@ -94,6 +96,10 @@ func (s diskShelf) putDecision(id digest.Digest, d *approval.Decision) error {
 	return s.home.WriteFile(openFile(id, decisionPrefix+d.Hash.String()), d.Bytes())
 }
 
+func (s diskShelf) decision(id, hash digest.Digest) ([]byte, error) {
+	return s.home.ReadFile(openFile(id, decisionPrefix+hash.String()))
+}
+
 func (s diskShelf) putFailedSets(id digest.Digest, sets [][]int) error {
 	return s.home.WriteFile(openFile(id, failedFile), marshalFailedSets(sets))
 }
@@ -117,7 +123,13 @@ func parseFailedSets(data []byte) ([][]int, error) {
 }
 
 func (s diskShelf) erase(id digest.Digest) error {
-	return errors.Join(s.home.EraseSealed(keyName(id)), s.home.RemoveFile(openFile(id, "")))
+	err := s.home.EraseSealed(keyName(id))
+	// A message opens nothing, and a cancellation cannot wait while gigabytes are overwritten.
+	message := s.home.Path(openFile(id, messageFile))
+	if info, missing := os.Stat(message); missing == nil && info.Size() > approval.MaxMessage {
+		err = errors.Join(err, os.Remove(message))
+	}
+	return errors.Join(err, s.home.RemoveFile(openFile(id, "")))
 }
 
 func (s diskShelf) putClosed(id digest.Digest, c *asyncpb.Closed) error {
@@ -258,6 +270,7 @@ func (noShelf) openMessage(digest.Digest) (*request.Message, error)   { return n
 func (noShelf) putRequest(*request.Request, *approval.Key) error      { return nil }
 func (noShelf) putPeerOffer(digest.Digest, []byte) error              { return nil }
 func (noShelf) putDecision(digest.Digest, *approval.Decision) error   { return nil }
+func (noShelf) decision(_, _ digest.Digest) ([]byte, error)           { return nil, fs.ErrNotExist }
 func (noShelf) putFailedSets(digest.Digest, [][]int) error            { return nil }
 func (noShelf) erase(digest.Digest) error                             { return nil }
 func (noShelf) putClosed(digest.Digest, *asyncpb.Closed) error        { return nil }

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/quorate/quorate/internal/approval"
 	"github.com/quorate/quorate/internal/digest"
 	"github.com/quorate/quorate/internal/group"
 	"github.com/quorate/quorate/internal/request"
@@ -242,4 +243,42 @@ func FuzzRecords(f *testing.F) {
 			t.Error("the failed sets have two encodings")
 		}
 	})
+}
+
+// The other server keeps running, and believes that this one has the approval.
+func TestOneServerLosesAnApproval(t *testing.T) {
+	g := newGroup(t, 2, 3)
+	for server := range servers {
+		f := g.file("a release")
+		f.approve(1)
+		f.stalled()
+		g.stop(server)
+		for _, path := range f.files(server) {
+			if strings.Contains(path, decisionPrefix) {
+				check(t, os.Truncate(path, 1000))
+			}
+		}
+		g.start(server)
+		f.approve(2)
+		f.signed()
+	}
+}
+
+// To a clock that is 40 days behind, a stored request looks like this one.
+func TestClockThatStartsBehindLosesNoRequest(t *testing.T) {
+	g := newGroup(t, 2, 3)
+	r := *g.request(request.Job{Message: request.Bytes(nil)}, time.Hour)
+	r.Created, r.Deadline = r.Created.AddDate(0, 0, 40), r.Deadline.AddDate(0, 0, 40)
+	var err error
+	r.Signature, err = g.clients[0].Sign("request/sign", r.Hash())
+	check(t, err)
+	s := g.servers[0]
+	d, err := s.newDocket(&r)
+	check(t, err)
+	key, err := approval.NewKey(d.subject, 1, s.env.Identity)
+	check(t, err)
+	check(t, s.shelf.putRequest(&r, key))
+
+	g.restart(0)
+	check(t, filed{testGroup: g, id: r.Hash()}.state().Err())
 }

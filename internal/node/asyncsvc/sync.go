@@ -17,8 +17,9 @@ const (
 	// syncEvery is how often a quiet request is compared with the other server,
 	// and its deadline with the clock, which may jump.
 	syncEvery = 30 * time.Second
-	// pairingTime is how long a request may wait for the other server's offer.
-	pairingTime = 10 * time.Minute
+	// pairingTime is how long a request may wait for the other server's offer,
+	// besides the time that its message takes to get there at slowUpload bytes a second.
+	pairingTime, slowUpload = 10 * time.Minute, 1 << 20
 	// farewellTime bounds the one try to tell the other server of an ending. If
 	// that fails, it finds out at its own next sync.
 	farewellTime = 2 * time.Second
@@ -63,7 +64,7 @@ func (s *server) awaitEnding(ctx context.Context, d *docket) {
 		d.mu.Lock()
 		if !time.Now().Before(d.request.Deadline) {
 			d.end(&asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_EXPIRED})
-		} else if d.call == nil && time.Since(began) > pairingTime {
+		} else if d.call == nil && (time.Since(began)-pairingTime).Seconds() > float64(d.request.Size/slowUpload) {
 			d.end(failure(fmt.Errorf("it never reached %s; file it again", servers[1-s.self])))
 		}
 		d.mu.Unlock()
@@ -95,6 +96,9 @@ func (s *server) sync(ctx context.Context, d *docket) error {
 	if d.final != nil {
 		d.mu.Unlock()
 		return nil
+	}
+	if d.doubted {
+		d.unsync()
 	}
 	out, wasPaired := &asyncpb.SyncRequest{Id: d.id[:], Offer: d.offers[d.self]}, d.call != nil
 	var sent []digest.Digest

@@ -30,8 +30,8 @@ type Local struct {
 	Env     func(signer int) (*party.Env, error)
 }
 
-// Sign files a request and waits for its signature. If ctx ends first, it
-// cancels the request.
+// Sign files a request and waits for its signature. If ctx ends first, or a
+// server reports another ending, it cancels the request.
 func (c *Client) Sign(ctx context.Context, r *request.Request, message *request.Message, o Options) (*party.Signed, error) {
 	if err := c.file(ctx, r, message, o.Local != nil); err != nil {
 		return nil, err
@@ -53,6 +53,8 @@ func (c *Client) Sign(ctx context.Context, r *request.Request, message *request.
 		return nil, err
 	}
 	if err := state.Err(); err != nil {
+		// That is one server's word. The other must not go on to sign.
+		c.withdraw(ctx, r)
 		return nil, err
 	}
 	return &party.Signed{Signature: state.Signature, Signers: state.Signers}, nil
