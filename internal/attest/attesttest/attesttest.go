@@ -1,3 +1,5 @@
+//go:build unix
+
 // Package attesttest stands in for an SEV-SNP processor in tests, with
 // go-sev-guest's test signer. Only a requirement that names its roots trusts it.
 package attesttest

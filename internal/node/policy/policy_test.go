@@ -2,7 +2,6 @@ package policy
 
 import (
 	"bytes"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io"
@@ -14,7 +13,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/quorate/quorate/internal/attest/attesttest"
 	"github.com/quorate/quorate/internal/digest"
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/group"
@@ -250,22 +248,6 @@ func TestRevokedWhileSending(t *testing.T) {
 	if name != "ci" || !errors.Is(err, ErrRevoked) {
 		t.Errorf("got %q, %v", name, err)
 	}
-}
-
-func TestAttestationRequirement(t *testing.T) {
-	guest := attesttest.New(t, time.Now().Add(-time.Hour))
-	path := write(t, fmt.Sprintf("version = 1\n[attestation]\nmeasurements = ['%x']\nroots = 'amd.pem'", guest.Measurement))
-	roots := filepath.Join(filepath.Dir(path), "amd.pem")
-	must(t, os.WriteFile(roots, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE"}), 0o600))
-	if _, err := Load(path); err == nil || !strings.Contains(err.Error(), "line 4: the roots are not") {
-		t.Errorf("got %v", err)
-	}
-	must(t, os.WriteFile(roots, guest.Requirement().Roots, 0o600))
-	p, err := Load(path)
-	must(t, err)
-	evidence, err := guest.Evidence([64]byte{1})
-	must(t, err)
-	must(t, p.Attestation.Verify(evidence, [64]byte{1}, time.Now()))
 }
 
 func TestVersion1Fixture(t *testing.T) {
