@@ -134,14 +134,18 @@ func (f *signFlags) signFile(cmd *cobra.Command, g *groupSigner, job request.Job
 	}
 	defer func() { _ = message.Close() }()
 	defer g.status.clear()
-	var signature []byte
+	g.Name = messageName(file)
 	if *f.envelope.format != formatRaw {
-		if signature, err = f.envelope.sign(g, request.Stoppable(cmd.Context(), message.Open())); err != nil {
+		signature, err := f.envelope.sign(g, request.Stoppable(cmd.Context(), message.Open()))
+		if err != nil {
 			return result, fmt.Errorf("cannot sign %s: %w", file, err)
 		}
 		return result, writeOutput(cmd, result.Signature, signature)
 	}
-	if job, err = f.fill(job, file, message); err != nil {
+	job.Name, job.Reason = g.Name, g.Reason
+	if !f.mode.mu {
+		job.Message = message
+	} else if job.Mu, err = readMu(file, message.Open()); err != nil {
 		return result, err
 	}
 	if f.noWait {
@@ -156,18 +160,13 @@ func (f *signFlags) signFile(cmd *cobra.Command, g *groupSigner, job request.Job
 	return result, writeOutput(cmd, result.Signature, signed.Signature)
 }
 
-// fill gives job the file's message, or the μ that it holds.
-func (f *signFlags) fill(job request.Job, file string, message *request.Message) (_ request.Job, err error) {
-	job.Reason = f.reason
-	if name := filepath.Base(file); file != stdio {
-		job.Name = strings.ToValidUTF8(name[:min(len(name), request.MaxName)], "")
+// messageName is what approvers see a file called.
+func messageName(file string) string {
+	if file == stdio {
+		return ""
 	}
-	if f.mode.mu {
-		job.Mu, err = readMu(file, message.Open())
-	} else {
-		job.Message = message
-	}
-	return job, err
+	name := filepath.Base(file)
+	return strings.ToValidUTF8(name[:min(len(name), request.MaxName)], "")
 }
 
 // writeOutput replaces a public file atomically, or writes to standard output.

@@ -20,8 +20,8 @@ type Signer struct {
 	// Context bounds every call, since crypto.Signer passes none.
 	Context context.Context
 	Options client.Options
-	// Reason is shown to approvers and kept in the audit logs.
-	Reason string
+	// Name and Reason are shown to approvers and kept in the audit logs.
+	Name, Reason string
 }
 
 // Public returns a *crypto/mldsa.PublicKey.
@@ -33,7 +33,7 @@ func (s *Signer) Sign(_ io.Reader, message []byte, opts crypto.SignerOpts) ([]by
 	if err != nil {
 		return nil, err
 	}
-	job.Reason = s.Reason
+	job.Name, job.Reason = s.Name, s.Reason
 	result, err := s.Client.Sign(s.Context, job, s.Options)
 	if err != nil {
 		return nil, err
