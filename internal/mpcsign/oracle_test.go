@@ -73,10 +73,11 @@ func TestRejectionByTheHintGoesOnToTheNextAttempt(t *testing.T) {
 
 func TestEveryModeAndSizeGivesTheSameSignature(t *testing.T) {
 	c := secondTryCase(t, mldsa.MLDSA44)
-	for _, mode := range []*trial{
-		{parties: 2, evaluation: engine.Garbled, perJob: true},
-		{parties: 5, evaluation: engine.Layered},
-	} {
+	modes := []*trial{{parties: 2, evaluation: engine.Garbled, perJob: true}}
+	if long {
+		modes = append(modes, &trial{parties: 5, evaluation: engine.Layered}, &trial{parties: 4, evaluation: engine.Garbled, perJob: true})
+	}
+	for _, mode := range modes {
 		tr := caseTrial(c, mode.parties)
 		tr.evaluation, tr.perJob = mode.evaluation, mode.perJob
 		tr.adjust = func(r *Run) { r.sizes.width, r.sizes.batch = 2, 2 }
