@@ -81,6 +81,9 @@ func TestEveryProfile(t *testing.T) {
 			for i := 1; i <= 2 && profile == group.ProfileAsync; i++ {
 				g.Edit(group.Signer(i), store.PolicyFile, "auto_approve = false", "auto_approve = true")
 			}
+			for _, party := range profile.Parties(2) {
+				g.Edit(party, store.ConfigFile, "# attempts = ", "attempts = 0 # ") // no work ahead
+			}
 			g.Start()
 
 			d.openssl("req -new -newkey ML-DSA-44 -noenc -keyout leaf.key -subj /CN=leaf.example -out leaf.csr")
