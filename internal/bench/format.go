@@ -22,10 +22,16 @@ func FormatNumber(x float64) string {
 
 // FormatMillis writes a time given in milliseconds.
 func FormatMillis(t float64) string {
-	if t >= 999.5 {
-		return FormatNumber(t/1000) + " s"
+	switch s := t / 1000; {
+	case s >= 7200:
+		return FormatNumber(s/3600) + " h"
+	case s >= 120:
+		return FormatNumber(s/60) + " min"
+	case t >= 999.5:
+		return FormatNumber(s) + " s"
+	default:
+		return FormatNumber(t) + " ms"
 	}
-	return FormatNumber(t) + " ms"
 }
 
 // FormatBytes writes a size in decimal units. It spells out bytes, since B is

@@ -43,6 +43,8 @@ type meter struct {
 	walls   []time.Duration
 	counted outcome
 
+	batchFlights float64 // the most of any run
+
 	usedAhead usage
 	prepared  int
 
@@ -106,7 +108,9 @@ func (m *meter) record(u usage, o outcome) {
 	m.walls = append(m.walls, u.wall)
 	m.counted.attempts += o.attempts
 	m.counted.consumed += o.consumed
-	m.counted.batches += o.batches
+	if o.batches > 0 {
+		m.batchFlights = max(m.batchFlights, float64(u.flights)/float64(o.batches))
+	}
 }
 
 // warmUp does work that is not measured, and so need not wait for slow links.
@@ -184,10 +188,10 @@ type Row struct {
 	Online Cost  `json:"online"`                       // from a warm pool, if the profile has one
 	Total  *Cost `json:"with_preprocessing,omitempty"` // nil if there is no preprocessing
 
-	CPUError        float64 `json:"cpu_relative_error"` // the standard error of the online mean
-	MedianWall      float64 `json:"median_wall_ms"`     // online
-	Flights         float64 `json:"flights"`            // online
-	FlightsPerBatch float64 `json:"flights_per_batch,omitempty"`
+	CPUError        float64 `json:"cpu_relative_error"`          // the standard error of the online mean
+	MedianWall      float64 `json:"median_wall_ms"`              // online
+	Flights         float64 `json:"flights"`                     // online
+	FlightsPerBatch float64 `json:"flights_per_batch,omitempty"` // the most of any run
 	Attempts        float64 `json:"attempts,omitempty"`
 	SuccessRate     float64 `json:"success_rate,omitempty"`
 	Consumed        float64 `json:"attempts_consumed,omitempty"`
@@ -214,11 +218,10 @@ type Figure struct {
 func ms(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
 
 // plus returns the cost with a share of u added.
-func (c Cost) plus(u usage, share float64, baseline Baseline) Cost {
+func (c Cost) plus(u usage, share float64) Cost {
 	c.CPU += share * ms(u.cpu)
 	c.Wall += share * ms(u.wall)
 	c.Bytes += share * float64(u.bytes)
-	c.CPUB, c.WallB = c.CPU/baseline.B, c.Wall/baseline.B
 	return c
 }
 
@@ -228,12 +231,13 @@ func (m *meter) row(baseline Baseline) Row {
 	r := Row{
 		Size: m.c.Size, Operation: m.c.Operation, Profile: string(m.c.Profile), Params: m.c.Params.Name,
 		RoundTrip: ms(2 * m.c.Shape.Delay), Bandwidth: 8 * m.c.Shape.Bandwidth, Runs: n,
-		Online:     Cost{}.plus(m.used, 1/runs, baseline),
-		MedianWall: ms(m.walls[(n-1)/2]+m.walls[n/2]) / 2,
-		Flights:    float64(m.used.flights) / runs,
-		Attempts:   float64(m.counted.attempts) / runs,
-		Consumed:   float64(m.counted.consumed) / runs,
-		PeakMemory: m.peak, Figures: m.figures,
+		Online:          Cost{}.plus(m.used, 1/runs),
+		MedianWall:      ms(m.walls[(n-1)/2]+m.walls[n/2]) / 2,
+		Flights:         float64(m.used.flights) / runs,
+		FlightsPerBatch: m.batchFlights,
+		Attempts:        float64(m.counted.attempts) / runs,
+		Consumed:        float64(m.counted.consumed) / runs,
+		PeakMemory:      m.peak, Figures: m.figures,
 	}
 	if mean := r.Online.CPU; n > 1 && mean > 0 {
 		r.CPUError = math.Sqrt(max(0, m.squares/runs-mean*mean)/(runs-1)) / mean
@@ -244,11 +248,18 @@ func (m *meter) row(baseline Baseline) Row {
 	if m.c.IrwinHall {
 		r.Nonce = "irwin-hall"
 	}
-	if m.counted.batches > 0 {
-		r.FlightsPerBatch = float64(m.used.flights) / float64(m.counted.batches)
-	}
 	if m.prepared > 0 && !m.c.OnlineOnly {
-		r.Total = new(r.Online.plus(m.usedAhead, r.Consumed/float64(m.prepared), baseline))
+		r.Total = new(r.Online.plus(m.usedAhead, r.Consumed/float64(m.prepared)))
 	}
+	r.Rebase(baseline)
 	return r
+}
+
+// Rebase sets the figures that are in units of B.
+func (r *Row) Rebase(baseline Baseline) {
+	for _, c := range []*Cost{&r.Online, r.Total} {
+		if c != nil {
+			c.CPUB, c.WallB = c.CPU/baseline.B, c.Wall/baseline.B
+		}
+	}
 }

@@ -3,11 +3,7 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"time"
 
 	"github.com/quorate/quorate/internal/bench"
@@ -24,12 +20,13 @@ const (
 
 // results are all that the page is made from.
 type results struct {
-	Baseline bench.Baseline
-	Rows     []bench.Row
-	Daemons  *daemonRow // nil without the right to make namespaces
-	Skipped  []string
-	Done     int // cases of the plan
-	Minutes  float64
+	Baseline     bench.Baseline
+	Rows         []bench.Row
+	GoBenchmarks []goBenchmark
+	WAN          *wanRow
+	Skipped      []string
+	Done         int // steps of measure
+	Minutes      float64
 }
 
 func size(threshold, signers int) bench.Size {
@@ -76,7 +73,8 @@ func plan() (cases []bench.Case) {
 		c.IrwinHall = true
 		add(c)
 	}
-	add(signing(mpc, size(2, 3), 20, 6), signing(mpc, size(3, 5), 5, 10), signing(mpc, size(4, 7), 1, 0), signing(mpc, size(5, 7), 1, 0))
+	add(signing(mpc, size(2, 3), 20, 6), signing(mpc, size(2, 45), 10, 0))
+	add(signing(mpc, size(3, 5), 5, 10), signing(mpc, size(4, 7), 1, 0), signing(mpc, size(5, 7), 1, 0))
 	for _, s := range bench.Sizes() {
 		c := signing(async, s, 5, 2.5)
 		if s == size(32, 45) {
@@ -93,62 +91,81 @@ func plan() (cases []bench.Case) {
 		add(delayed(signing(mpc, size(2, 3), runs, 0), rtt), delayed(signing(async, size(3, 5), runs, 0), rtt))
 	}
 	add(delayed(signing(mpc, size(3, 5), 7, 0), 50))
-	add(capped(signing(coordinator, size(3, 5), 11, 0), 50, 100), capped(signing(mpc, size(2, 3), 2, 0), 50, 1000))
+	add(capped(signing(coordinator, size(3, 5), 11, 0), 50, 100), capped(signing(mpc, size(2, 3), 1, 0), 50, 1000))
 	return append(cases,
 		ceremony("keygen", mpc, size(3, 5)), ceremony("keygen", async, size(32, 45)),
 		ceremony("refresh", coordinator, size(3, 5)), ceremony("refresh", async, size(32, 45)),
 		ceremony("reshare", coordinator, size(3, 5)), ceremony("reshare", mpc, size(3, 5)), ceremony("reshare", async, size(32, 45)))
 }
 
-func (r *results) measure(ctx context.Context, effort float64) (err error) {
+// measure takes the steps that r has not taken yet.
+func (r *results) measure(ctx context.Context, effort float64) error {
 	start := time.Now()
 	defer func() { r.Minutes += time.Since(start).Minutes() }()
 	scale := func(runs int) int { return max(1, int(float64(runs)*effort)) }
-	if r.Baseline.B == 0 {
-		if r.Daemons, err = confirm(ctx, scale(15)); errors.Is(err, errNoNamespaces) {
-			r.Skipped = append(r.Skipped, "real daemons: "+err.Error())
-		} else if err != nil {
-			return err
-		}
-		if r.Baseline, err = bench.MeasureBaseline(5000); err != nil {
-			return err
-		}
-	}
-	for cases := plan(); r.Done < len(cases); r.Done++ {
-		c := cases[r.Done]
+	var steps []func() error
+	for _, c := range plan() {
 		c.MinRuns, c.Duration = scale(c.MinRuns), time.Duration(float64(c.Duration)*effort)
-		log.Printf("%d/%d: %v, round trip %v", r.Done+1, len(cases), c, 2*c.Shape.Delay)
-		switch row, err := bench.Run(ctx, c, r.Baseline); {
-		case errors.Is(err, bench.ErrTooLarge):
-			r.Skipped = append(r.Skipped, err.Error())
-		case err != nil:
+		steps = append(steps, func() error { return r.measureRow(ctx, c) })
+	}
+	for _, b := range goBenchmarks() {
+		steps = append(steps, func() error {
+			out, err := goCommand(ctx, b.Command)
+			if err == nil {
+				err = b.parse(string(out))
+			}
+			if err == nil {
+				r.GoBenchmarks = append(r.GoBenchmarks, b)
+			}
+			return r.skipIfFailed(ctx, b.Title, err)
+		})
+	}
+	steps = append(steps, func() (err error) {
+		r.WAN, err = measureWAN(ctx, scale(5))
+		return r.skipIfFailed(ctx, "Daemons in network namespaces, which need Linux, root and iproute2", err)
+	})
+	for ; r.Done < len(steps); r.Done++ {
+		if err := steps[r.Done](); err != nil {
 			return err
-		default:
-			r.Rows = append(r.Rows, row)
 		}
 	}
 	return nil
 }
 
-// confirm builds the command, and repeats one delayed row with real daemons.
-func confirm(ctx context.Context, runs int) (*daemonRow, error) {
-	dir, err := os.MkdirTemp("", "quorate-build")
+// skipIfFailed lets the page say that a command did not work on this machine.
+func (r *results) skipIfFailed(ctx context.Context, what string, err error) error {
+	if err != nil && ctx.Err() == nil {
+		log.Print(err)
+		r.Skipped = append(r.Skipped, what)
+		return nil
+	}
+	return err
+}
+
+// baselineSample is the number of signatures that go into B before each row. The
+// speed of a shared machine drifts, and B should see what the rows see.
+const baselineSample = 100
+
+func (r *results) measureRow(ctx context.Context, c bench.Case) error {
+	log.Printf("%v, round trip %v", c, 2*c.Shape.Delay)
+	b, err := bench.MeasureBaseline(baselineSample)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	defer func() { _ = os.RemoveAll(dir) }()
-	binary := filepath.Join(dir, "quorate")
-	if out, err := exec.CommandContext(ctx, "go", "build", "-trimpath", "-o", binary, "./cmd/quorate").CombinedOutput(); err != nil {
-		return nil, fmt.Errorf("building ./cmd/quorate: %w\n%s", err, out)
+	row, err := bench.Run(ctx, c, b)
+	if errors.Is(err, bench.ErrTooLarge) {
+		r.Skipped = append(r.Skipped, err.Error())
+		return nil
+	} else if err != nil {
+		return err
 	}
-	log.Print("real daemons")
-	c := signing(coordinator, size(3, 5), runs, 0)
-	row := &daemonRow{Runs: runs}
-	if row.Undelayed, err = measureDaemons(ctx, binary, c); err != nil {
-		return nil, err
+	r.Rows = append(r.Rows, row)
+
+	n := float64(len(r.Rows))
+	b.B, b.Circl = (b.B+(n-1)*r.Baseline.B)/n, (b.Circl+(n-1)*r.Baseline.Circl)/n
+	r.Baseline = b
+	for k := range r.Rows {
+		r.Rows[k].Rebase(b)
 	}
-	if row.Delayed, err = measureDaemons(ctx, binary, delayed(c, 50)); err != nil {
-		return nil, err
-	}
-	return row, nil
+	return nil
 }

@@ -142,6 +142,9 @@ func (r *results) thresholdPlot() []byte {
 		total := series{string(p) + ", with preprocessing", "#7b3294", measured, nil}
 		for _, row := range r.Sweep(p) {
 			t := float64(row.Threshold)
+			if row != r.Find(p, row.Threshold, 0) {
+				continue // another N for the same T
+			}
 			ours.points = append(ours.points, point{t, row.Online.CPUB * steady(row)})
 			if p == mpc {
 				total.points = append(total.points, point{t, row.Total.CPUB * steady(row)})
@@ -149,6 +152,9 @@ func (r *results) thresholdPlot() []byte {
 		}
 		for _, s := range bench.Sizes()[:len(paperTable[p])] {
 			paper.points = append(paper.points, point{float64(s.Threshold), paperTable[p][s.Threshold].ms / paperB})
+		}
+		if p != coordinator {
+			ours.name += ", from a warm pool"
 		}
 		all = append(all, ours, paper)
 		if p == mpc && total.points != nil {
@@ -162,7 +168,7 @@ func (r *results) thresholdPlot() []byte {
 		}
 	}
 	x := axis{title: "threshold T", ticks: []float64{2, 4, 8, 16, 32, 64, 128}, log: true}
-	return plot("CPU time of a signature, from a warm pool", x, fittedAxis("multiples of B", true, all), all)
+	return plot("CPU time of a signature, all parties together", x, fittedAxis("multiples of B", true, all), all)
 }
 
 func (r *results) roundTripPlot() []byte {

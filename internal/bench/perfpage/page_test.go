@@ -12,7 +12,7 @@ import (
 // invented returns a row for each case of the plan, with costs that the fit's
 // model describes exactly.
 func invented() *results {
-	r := &results{Baseline: bench.Baseline{B: 0.5, Circl: 0.1}, Daemons: &daemonRow{1, 2, 3}, Skipped: []string{"a row left out"}}
+	r := &results{Baseline: bench.Baseline{B: 0.5, Circl: 0.1}, WAN: &wanRow{Median: 3}, Skipped: []string{"a row left out"}}
 	for _, c := range plan() {
 		ms := model{0.125, 0.0625}.at(float64(c.Threshold))
 		cost := bench.Cost{CPU: ms, CPUB: 2 * ms, Wall: ms, WallB: 2 * ms, Bytes: ms}
@@ -68,6 +68,20 @@ func TestPage(t *testing.T) {
 		}
 		if strings.HasSuffix(name, ".svg") && (xml.Unmarshal(content, &svg) != nil || len(svg.Lines) < 4 || !strings.Contains(page, "("+name+")")) {
 			t.Errorf("%s is not a plot that the page shows", name)
+		}
+	}
+}
+
+func TestGoBenchmarkOutput(t *testing.T) {
+	r, b := invented(), goBenchmarks()[0]
+	err := b.parse("cpu: some\nBenchmarkTriples/2-16 \t 12\t 9 ns/op\t 86.1 sent-B/triple\t 4200000 triples/s\nPASS\n")
+	r.GoBenchmarks = append(r.GoBenchmarks, b)
+	if files, _ := render(r); err != nil || !strings.Contains(string(files["performance.md"]), "| 2 | 4,200,000 | 86.1 |") {
+		t.Errorf("rows %v, error %v", b.Rows, err)
+	}
+	for _, output := range []string{"PASS\n", "BenchmarkTriples/2 1 9 ns/op\n"} {
+		if b := goBenchmarks()[0]; b.parse(output) == nil {
+			t.Errorf("%q gave %v", output, b.Rows)
 		}
 	}
 }
