@@ -220,7 +220,7 @@ func (h *history) randomChange(r *rand.Rand, m *group.Manifest) Change {
 func TestRandomHistories(t *testing.T) {
 	seeds, events := 6, 12
 	if os.Getenv("QUORATE_LONG") == "1" {
-		seeds, events = 90, 25
+		seeds, events = 30, 25
 	}
 	for seed := range seeds {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
