@@ -1,7 +1,6 @@
 package ca
 
 import (
-	"bytes"
 	"crypto/ed25519"
 	"crypto/rand"
 	"crypto/rsa"
@@ -10,6 +9,7 @@ import (
 	"fmt"
 	"net"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -121,17 +121,17 @@ func takeNames(t *x509.Certificate, csr *x509.CertificateRequest, kind Kind) (no
 	if len(csr.Subject.Names) == 0 && (unnamed || kind == Intermediate) {
 		return nil, fmt.Errorf("%w: it has no subject", ErrCSRName)
 	}
-	if kind != Server || !unnamed {
+	if kind != Server || len(t.DNSNames)+len(t.IPAddresses) > 0 {
 		return notes, nil
 	}
 	// TLS clients match alternative names only.
 	common := csr.Subject.CommonName
-	if ip := net.ParseIP(common); ip != nil {
+	if ip := net.ParseIP(common); unnamed && ip != nil {
 		t.IPAddresses = []net.IP{ip}
-	} else if isHostName(common) {
+	} else if unnamed && isHostName(common) {
 		t.DNSNames = []string{common}
 	} else {
-		return append(notes, "the CSR has no host name, so TLS clients will match this certificate to no server"), nil
+		return append(notes, "the CSR has no host name among its alternative names, so TLS clients will match this certificate to no host"), nil
 	}
 	return append(notes, "the CSR has no alternative names, so its common name "+common+" is used as one"), nil
 }
@@ -160,11 +160,14 @@ func placeUnder(t, issuer *x509.Certificate, now time.Time) error {
 	if limited := issuer.MaxPathLen > 0 || issuer.MaxPathLenZero; t.IsCA && limited && t.MaxPathLen >= issuer.MaxPathLen {
 		return fmt.Errorf("%w: its path length allows %d levels of CA below it", ErrConstraint, issuer.MaxPathLen)
 	}
-	if !t.IsCA && bytes.Equal(t.RawSubject, issuer.RawSubject) {
+	if !t.IsCA && slices.Equal(foldName(t.RawSubject), foldName(issuer.RawSubject)) {
 		return fmt.Errorf("%w: its subject is the CA's own, and verifiers would take it for self-signed", ErrCSRName)
 	}
+	if err := checkDirectoryNames(t.RawSubject, issuer); err != nil {
+		return err
+	}
 	t.AuthorityKeyId = issuer.SubjectKeyId
-	return rehearse(t, issuer, now)
+	return rehearse(withSubjectNames(t, issuer), issuer, now)
 }
 
 // rehearse signs t with a throwaway key in the issuer's place and validates the
