@@ -153,6 +153,19 @@ func TestEachCheck(t *testing.T) {
 	}
 }
 
+func TestAttributesDoNotPassForContent(t *testing.T) {
+	key, signer := newSigner(t, mldsa.MLDSA44())
+	der, err := signer.Sign(strings.NewReader("content"), time.Now())
+	must(t, err)
+	sd, err := Parse(der)
+	must(t, err)
+	s := sd.signers[0]
+	stripped := signer.signedData(nil, s.algorithm.oid, s.signature)
+	if err := verify(stripped, key.PublicKey(), string(s.attributes)); !errors.Is(err, ErrStripped) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestSHAKEOutputLengths(t *testing.T) {
 	// FIPS 202's outputs for the empty message end like this at 256 and 512 bits.
 	for name, tail := range map[string]string{"SHAKE128": "\xfa\x66\xef\x26", "SHAKE256": "\xb3\xb7\xc4\xbe"} {

@@ -1,6 +1,7 @@
 package cms
 
 import (
+	"bufio"
 	"bytes"
 	"crypto/mldsa"
 	"encoding/asn1"
@@ -21,6 +22,7 @@ var (
 	ErrContent    = errors.New("the signature is over other content")
 	ErrAttributes = errors.New("the signed attributes are missing, repeated or at odds with the signature")
 	ErrDigest     = errors.New("the digest algorithm is unknown, or too weak for the key")
+	ErrStripped   = errors.New("the content is the signed attributes of a signature over something else")
 )
 
 // Verify checks that key signed content, which it reads at most once. Trust
@@ -103,9 +105,21 @@ func (s *signerInfo) algorithmsAgree() bool {
 		digest.oid.Equal(s.digest.oid) && algorithm.oid.Equal(s.algorithm.oid)
 }
 
+// maxStripped is the size up to which content is recognised as signed attributes.
+const maxStripped = 64 << 10
+
 // verifyBare checks signatures without attributes, which cover the content
 // itself. It streams the content into μ, which crypto/mldsa cannot verify.
 func verifyBare(key *mldsa.PublicKey, content io.Reader, signatures [][]byte) error {
+	// Anyone can take the attributes out of a signature and call them its content.
+	buffered := bufio.NewReaderSize(content, maxStripped)
+	start, err := buffered.Peek(maxStripped)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	if _, ok := (&signerInfo{attributes: start}).messageDigest(); ok {
+		return ErrStripped
+	}
 	vk, err := arithmetic.ParseVerifyingKey(key.Bytes())
 	if err != nil {
 		return err
@@ -114,7 +128,7 @@ func verifyBare(key *mldsa.PublicKey, content io.Reader, signatures [][]byte) er
 	if err != nil {
 		return err
 	}
-	if _, err := io.Copy(hasher, content); err != nil {
+	if _, err := io.Copy(hasher, buffered); err != nil {
 		return err
 	}
 	μ := hasher.Sum()
