@@ -37,6 +37,7 @@ type Log struct {
 
 	mu      sync.Mutex
 	pending *batch
+	refused refusals
 	closed  bool
 	lastErr error
 
@@ -62,6 +63,7 @@ type batch struct {
 func Open(path string) (*Log, error) {
 	l := &Log{
 		path:    path,
+		refused: refusals{},
 		urgent:  make(chan struct{}, 1),
 		lazy:    make(chan struct{}, 1),
 		stop:    make(chan struct{}),
@@ -81,11 +83,14 @@ func Open(path string) (*Log, error) {
 
 // Append adds e and returns once it is on disk. Calls that overlap share one
 // sync. After an error the caller must not do what e describes; the entry may
-// still reach the log.
+// still reach the log. In a flood of one client's refusals, e may only be counted.
 func (l *Log) Append(ctx context.Context, e Entry) error {
 	b, err := l.enqueue(e, maxQueued)
 	if err != nil {
 		return l.writeError(err)
+	}
+	if b == nil {
+		return nil
 	}
 	signal(l.urgent)
 	select {
@@ -119,6 +124,10 @@ func (l *Log) Close() error {
 	l.mu.Lock()
 	if !l.closed {
 		l.closed = true
+		for _, e := range l.refused.remainder() {
+			e.Time = time.Now().UTC()
+			l.add(e)
+		}
 		close(l.stop)
 	}
 	l.mu.Unlock()
@@ -137,6 +146,7 @@ func (l *Log) writeError(err error) error {
 	return fmt.Errorf("cannot write the audit log %s: %w", l.path, err)
 }
 
+// enqueue returns the batch that holds e, or nil if e is only counted.
 func (l *Log) enqueue(e Entry, limit int) (*batch, error) {
 	e = e.clipped()
 	l.mu.Lock()
@@ -144,15 +154,22 @@ func (l *Log) enqueue(e Entry, limit int) (*batch, error) {
 	if l.closed {
 		return nil, errClosed
 	}
+	if l.pending != nil && len(l.pending.entries) >= limit {
+		return nil, errBacklog
+	}
+	if e.Time = time.Now().UTC(); !l.refused.keep(&e) {
+		return nil, nil
+	}
+	l.add(e)
+	return l.pending, nil
+}
+
+// add puts e in the pending batch. The caller holds l.mu.
+func (l *Log) add(e Entry) {
 	if l.pending == nil {
 		l.pending = &batch{done: make(chan struct{})}
 	}
-	if len(l.pending.entries) >= limit {
-		return nil, errBacklog
-	}
-	e.Time = time.Now().UTC()
 	l.pending.entries = append(l.pending.entries, e)
-	return l.pending, nil
 }
 
 // run is the writer goroutine. It has no timer running while the log is idle.
