@@ -20,8 +20,8 @@ func newCatchUpCommand() *cobra.Command {
 erases the secrets that they retire. Daemons and clients do this by themselves.
 Run it for a home with no daemon, or one that knows no current address.
 
-With no network, give certificate files in order. Every up-to-date home has them,
-as epochs/NUMBER/certificate, and they hold no secret.`,
+With no network, give certificate files in order. A home has those of the epochs
+since it joined, as epochs/NUMBER/certificate, and they hold no secret.`,
 		Example: "  quorate catch-up --home client --from ana.example.org:7400\n  quorate catch-up --home signer-3 certificate",
 	}
 	t, asJSON := homeFlags(cmd), jsonFlag(cmd)

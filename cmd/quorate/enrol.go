@@ -49,6 +49,11 @@ or proposes the reshare. Then run quorate join on the file that comes back.`,
 		} else if card.Address == "" {
 			return usagef(cmd, "a %s needs --address, at which the others will reach it", card.Role)
 		}
+		if out != "" && out != stdio {
+			if err := checkRecordOutput(cmd, out, ceremony.ReadCard); err != nil {
+				return err
+			}
+		}
 		text, err := epochsvc.Enrol(home, &card, pass.fresh)
 		if err != nil {
 			return err
@@ -60,9 +65,9 @@ or proposes the reshare. Then run quorate join on the file that comes back.`,
 			}
 			path = out
 		}
-		identity := ceremony.FingerprintOf(card.Identity.Fingerprint())
+		identity := ceremony.ShortIdentity(card.Identity.Fingerprint())
 		if *asJSON {
-			return printJSON(cmd, map[string]string{"card": path, "identity": string(identity)})
+			return printJSON(cmd, map[string]string{"card": path, "identity": identity})
 		}
 		printf(cmd, "Card:     %s", path)
 		printf(cmd, "Identity: %s", identity)

@@ -197,5 +197,5 @@ func (f *reshareFlags) change(cmd *cobra.Command, remove []int) (ceremony.Change
 	if len(change.Add)+len(change.Replace) > 0 && f.out == "" {
 		return change, usagef(cmd, "newcomers need the proposal as a file; name one with --out")
 	}
-	return change, nil
+	return change, checkRecordOutput(cmd, f.out, ceremony.ReadProposal)
 }

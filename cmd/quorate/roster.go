@@ -1,7 +1,7 @@
 package main
 
 import (
-	"slices"
+	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -66,8 +66,8 @@ func (f *rosterFlags) run(cmd *cobra.Command, cards []string) (err error) {
 	if r.Params, err = mldsa.ParamsByName(f.params); err != nil {
 		return fault.Input(err)
 	}
-	if slices.Contains(cards, f.out) {
-		return usagef(cmd, "--out would overwrite the card %s", f.out)
+	if err := checkRecordOutput(cmd, f.out, ceremony.ReadProposal); err != nil {
+		return err
 	}
 	for _, path := range cards {
 		card, err := ceremony.ReadCard(path)
@@ -90,5 +90,16 @@ func (f *rosterFlags) run(cmd *cobra.Command, cards []string) (err error) {
 		return printJSON(cmd, map[string]string{"roster": f.out, "fingerprint": string(p.Fingerprint())})
 	}
 	showProposal(cmd.OutOrStdout(), p)
+	return nil
+}
+
+// checkRecordOutput lets --out replace an empty file or one of its own kind, and
+// nothing else: a slip must not cost a home its key.
+func checkRecordOutput[T ceremony.Card | ceremony.Proposal](cmd *cobra.Command, path string, read func(string) (*T, error)) error {
+	if info, err := os.Stat(path); err == nil && info.Size() > 0 {
+		if _, err := read(path); err != nil {
+			return usagef(cmd, "%s holds something else, and is not overwritten; give --out another name", path)
+		}
+	}
 	return nil
 }

@@ -111,7 +111,7 @@ func (l *Ledger) detached(s *State, c *Certificate) error {
 	case base == nil || base.KeyID() != current.KeyID():
 		return fault.Refused(fmt.Errorf("%w: epoch %d belongs to another group", ErrBase, c.Manifest.Epoch))
 	case base.Epoch > current.Epoch:
-		return fault.Refused(fmt.Errorf("%w: epoch %d follows epoch %d, and this home is at epoch %d", ErrGap, c.Manifest.Epoch, base.Epoch, current.Epoch))
+		return fault.Refused(fmt.Errorf("%w: epoch %d follows epoch %d, and this home is at epoch %d; give quorate catch-up the certificates in between, from a home of that time, or make a client's home anew with quorate client new", ErrGap, c.Manifest.Epoch, base.Epoch, current.Epoch))
 	}
 	// Anyone can make up a base with this key, so only one that the home knows
 	// raises the alarm.

@@ -17,10 +17,11 @@ import (
 // different rosters under one fingerprint.
 type Fingerprint string
 
-// FingerprintOf writes d in eight groups of four letters and digits.
-func FingerprintOf(d digest.Digest) Fingerprint {
+// Fingerprint is what operators confirm to each other: eight groups of four
+// letters and digits.
+func (p *Proposal) Fingerprint() Fingerprint {
 	var groups []string
-	for four := range slices.Chunk([]byte(base32.StdEncoding.EncodeToString(d[:20])), 4) {
+	for four := range slices.Chunk([]byte(base32.StdEncoding.EncodeToString(p.hash[:20])), 4) {
 		groups = append(groups, string(four))
 	}
 	return Fingerprint(strings.Join(groups, "-"))
@@ -37,8 +38,9 @@ func (f Fingerprint) Matches(typed string) bool {
 	return strings.Map(bare, typed) == strings.Map(bare, string(f))
 }
 
-// Fingerprint is what operators confirm to each other.
-func (p *Proposal) Fingerprint() Fingerprint { return FingerprintOf(p.hash) }
+// ShortIdentity is the first half of an identity's fingerprint as other commands
+// print it. To pass for a given identity would take 2^128 tries.
+func ShortIdentity(fingerprint digest.Digest) string { return fingerprint.String()[:digest.Size] }
 
 // Describe says exactly what the proposal does, for a person who is asked to
 // consent. It is derived from the proposal alone and leaves none of it out.
@@ -67,14 +69,14 @@ func (p *Proposal) Describe() string {
 		}
 	}
 	for _, party := range p.Departures() {
-		line := fmt.Sprintf("the present %s, identity %s", party, FingerprintOf(p.Base.Identity(party).Fingerprint()))
+		line := fmt.Sprintf("the present %s, identity %s", party, ShortIdentity(p.Base.Identity(party).Fingerprint()))
 		if seat, ok := p.Find(p.Base.Identity(party).Fingerprint()); ok {
 			line += p.Seats[seat].at()
 		}
 		row("LEAVES", "%s", line)
 	}
 	for _, c := range p.Clients {
-		row("Client", "%s, identity %s, allowed by each newcomer", c.Name, FingerprintOf(c.Fingerprint))
+		row("Client", "%s, identity %s, allowed by each newcomer", c.Name, ShortIdentity(c.Fingerprint))
 	}
 	row("Trust", "%s", p.trust())
 	row("Deadline", "%s", p.Deadline.Format(time.RFC3339))
@@ -85,7 +87,7 @@ func (p *Proposal) Describe() string {
 func (s *Seat) describe() string {
 	switch {
 	case s.Newcomer():
-		return fmt.Sprintf("NEW, identity %s%s", FingerprintOf(s.Identity.Fingerprint()), s.at())
+		return fmt.Sprintf("NEW, identity %s%s", ShortIdentity(s.Identity.Fingerprint()), s.at())
 	case s.Old != s.New:
 		return fmt.Sprintf("RENUMBERED: the present %s%s", s.Old, s.at())
 	}

@@ -100,11 +100,20 @@ func TestAlteredCard(t *testing.T) {
 func TestInvalidProposals(t *testing.T) {
 	w, base := dealt(t, group.ProfileAsync, 2, 3)
 	refresh, reshare := w.refresh(base), w.reshare(base, Change{Add: w.enrolSigners(1)})
+	genesis := must(ProposeGenesis(w.roster(mldsa.MLDSA44, group.ProfileMPC, 2, 2), w.terms()))
 	cases := []struct {
 		from   *Proposal
 		change func(*Proposal)
 		want   string
 	}{
+		// Dealers with no place in either epoch would get the key, and no line in the description.
+		{genesis, func(p *Proposal) {
+			for i := range 2 {
+				p.Seats[i].Chosen = false
+				p.Seats = append(p.Seats, Seat{Identity: base.Members[i].Identity, Chosen: true})
+			}
+		}, "neither hands over a share nor has a place"},
+		{reshare, func(p *Proposal) { p.Clients = []Client{{Name: "ci.example"}} }, "cannot name a client"},
 		// A policy may consent to a refresh by itself, so one must never change the group.
 		{refresh, func(p *Proposal) { p.Threshold = 3 }, "a refresh keeps the threshold"},
 		{refresh, func(p *Proposal) { p.Seats[0] = Seat{Identity: reshare.Seats[3].Identity, New: group.Signer(1)} }, "keeps every party in its place"},

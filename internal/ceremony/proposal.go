@@ -240,7 +240,7 @@ func (p *Proposal) checkSeat(s *Seat) error {
 		return fmt.Errorf("the newcomer %s has the identity of the present %s; enrol a new home", s.Name(), place)
 	case s.Old != place:
 		return fmt.Errorf("%s's identity is not the one in the base manifest", s.Name())
-	case s.Leaves() && !s.Chosen:
+	case s.Leaves() && (s.Newcomer() || !s.Chosen):
 		return errors.New("a participant neither hands over a share nor has a place in the new epoch")
 	case p.Operation == Refresh && s.Old != s.New:
 		return errors.New("a refresh keeps every party in its place; use a reshare")
@@ -271,13 +271,14 @@ func (p *Proposal) checkChosen() error {
 }
 
 var (
-	clientName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
+	// clientName is also the rule of a policy, into which the names go.
+	clientName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$`)
 	hostName   = regexp.MustCompile(`^[A-Za-z0-9._:%-]{1,253}$`)
 )
 
 func checkClientName(name string) error {
 	if !clientName.MatchString(name) {
-		return fmt.Errorf("%q cannot name a client; use up to 64 letters, digits, dots, hyphens and underscores", name)
+		return fmt.Errorf("%q cannot name a client; use up to 64 letters, digits, hyphens and underscores", name)
 	}
 	return nil
 }

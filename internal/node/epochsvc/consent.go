@@ -27,6 +27,11 @@ const (
 	approvalPurpose = "operator's approval"
 )
 
+// unattendedStride is how far above the current epoch a policy may consent. One
+// party could otherwise push each signer's highest number somewhere else, until
+// no number suited T of them.
+const unattendedStride = ceremony.MaxStride / 4
+
 var errUnseen = errors.New("it has not seen this proposal")
 
 // Propose implements [epochpb.EpochsServer].
@@ -58,7 +63,7 @@ func (s *Service) Propose(ctx context.Context, in *epochpb.ProposeRequest) (*epo
 	switch {
 	case Approved(env, p):
 		entry.Detail = "consent, by the operator"
-	case p.Operation == ceremony.Refresh && rules.AutoRefresh:
+	case p.Operation == ceremony.Refresh && rules.AutoRefresh && p.Epoch-p.Base.Epoch <= unattendedStride:
 		entry.Detail = "consent, by the policy"
 	case !fresh:
 		return &epochpb.ProposeResponse{}, nil

@@ -4,6 +4,7 @@ package epochsvc_test
 
 import (
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -82,12 +83,42 @@ func TestWhoMayCallWhat(t *testing.T) {
 		t.Error("the agreement does not cover exactly its proposal")
 	}
 
+	far := ceremony.Terms{Epoch: ceremony.MaxStride, Deadline: terms.Deadline}
+	if len(must(propose(member, must(ceremony.ProposeRefresh(base, far)))).GetConsent()) > 0 {
+		t.Error("one party can push the numbers up unattended")
+	}
+
 	g.Edit(signer, store.PolicyFile, "auto_refresh = true", "auto_refresh = false")
 	terms.Epoch = 5
 	if len(must(propose(member, must(ceremony.ProposeRefresh(base, terms)))).GetConsent()) > 0 {
 		t.Error("the daemon consents against its policy")
 	}
 	expect(t, daemontest.Run(t, "status", "--home", g.Home(group.Client)), 0, "coordinator asks for consent to a refresh")
+}
+
+// A refresh that is started at one daemon alone does not keep a reshare out.
+func TestStalledCeremonyYields(t *testing.T) {
+	g := daemontest.Keygen(t, group.ProfileCoordinator, 2, 3, "--params", "ML-DSA-44").Start()
+	dialer := transport.TCP{}.Dialer(g.Identity(group.Signer(3)), digest.Digest{})
+	defer dialer.Close()
+	peer := func(i int) epochpb.EpochsClient {
+		return epochpb.NewEpochsClient(dialer.Dial(transport.Target{Address: g.Address(group.Signer(i))}))
+	}
+	start := &epochpb.StartRequest{Proposal: must(ceremony.ProposeRefresh(g.Manifest, ceremony.Terms{Epoch: 2, Deadline: time.Now().Add(time.Hour)})).Marshal()}
+	for i := 1; i <= 2; i++ {
+		reply := must(peer(i).Propose(t.Context(), &epochpb.ProposeRequest{Proposal: start.GetProposal()}))
+		start.Consents = append(start.Consents, &epochpb.SignerConsent{Signer: uint32(i), Signature: reply.GetConsent()})
+	}
+	must(peer(1).Start(t.Context(), start))
+	g.Daemon(group.Signer(1)).AwaitLog("ceremony begins")
+	_, err := must(peer(1).Start(t.Context(), start)).Recv()
+	wantError(t, "the same refresh again", err, "in another ceremony")
+
+	file := filepath.Join(t.TempDir(), "proposal")
+	proposer := background(t, "reshare", "--home", g.Home(group.Signer(1)), "--remove", "3", "--out", file)
+	awaitFile(t, file)
+	daemontest.MustRun(t, "consent", "--home", g.Home(group.Signer(2)), "--fingerprint", fingerprint(file), file)
+	expect(t, proposer(), 0, "Epoch 3 has begun: 2 of 2")
 }
 
 // A coordinator sees every share in a ceremony, so a required attestation comes first.

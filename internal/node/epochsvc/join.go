@@ -67,7 +67,7 @@ func NewNewcomer(home *store.Home, p *ceremony.Proposal) (*Newcomer, error) {
 	} else if slices.ContainsFunc(p.Clients, func(c ceremony.Client) bool { return c.Fingerprint == fingerprint }) {
 		n.Party = group.Client
 	} else {
-		return nil, fault.Refused(fmt.Errorf("this home's identity, %s, is not on the roster; do not join it, and ask for one with this home's card", ceremony.FingerprintOf(fingerprint)))
+		return nil, fault.Refused(fmt.Errorf("this home's identity, %s, is not on the roster; do not join it, and ask for one with this home's card", ceremony.ShortIdentity(fingerprint)))
 	}
 	return n, nil
 }

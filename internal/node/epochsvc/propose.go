@@ -61,7 +61,7 @@ func (pr *Proposer) survey(ctx context.Context, window time.Duration) (ceremony.
 	errs := askAll(ctx, len(parties), func(ctx context.Context, i int) error {
 		reply, err := pr.call(pr.env.Target(parties[i])).Standing(ctx, &epochpb.StandingRequest{})
 		// One party's word must not put the number beyond the others' reach.
-		highest[i] = min(reply.GetHighest(), state.Highest+ceremony.MaxStride/4)
+		highest[i] = min(reply.GetHighest(), state.Highest+unattendedStride)
 		return err
 	})
 	return ceremony.Terms{Epoch: max(state.Highest, slices.Max(highest)) + 1, Deadline: time.Now().Add(window)}, errs, nil

@@ -41,6 +41,9 @@ type sitting struct {
 	asker    string
 	terms    []string
 	step     atomic.Uint32
+	// yield ends the sitting, and ended closes once it has.
+	yield context.CancelCauseFunc
+	ended chan struct{}
 
 	// meetBy is when to give up on participants that have not taken their seats.
 	meetBy time.Time
@@ -120,12 +123,14 @@ func (s *Service) sit(under *sitting) (*ceremony.Certificate, error) {
 		return nil, err
 	}
 	defer secrets.Wipe()
-	under.terms = under.Terms()
+	ctx, yield := context.WithCancelCause(s.life)
+	defer yield(nil)
+	under.terms, under.yield, under.ended = under.Terms(), yield, make(chan struct{})
 	under.step.Store(uint32(ceremony.StepHello))
-	if !s.seated.CompareAndSwap(nil, under) {
-		return nil, errors.New("it is in another ceremony; try again when that has ended")
+	if err := s.occupy(under); err != nil {
+		return nil, err
 	}
-	defer s.seated.Store(nil)
+	defer s.vacate(under)
 
 	entry := auditEntry(under.Proposal, under.asker)
 	entry.Detail = "takes part as " + under.Seats[seat].Name()
@@ -135,7 +140,7 @@ func (s *Service) sit(under *sitting) (*ceremony.Certificate, error) {
 	}
 	log := s.host.Log.With("operation", under.Operation.String(), "epoch", under.Epoch)
 	log.Info("ceremony begins", "asker", under.asker)
-	c, err := s.run(s.life, under, secrets, seat)
+	c, err := s.run(ctx, under, secrets, seat)
 	err = errors.Join(err, s.settle())
 	s.host.Audit.Note(entry.Result(err))
 	if err != nil {
@@ -143,6 +148,34 @@ func (s *Service) sit(under *sitting) (*ceremony.Certificate, error) {
 		s.lookAround()
 	}
 	return c, err
+}
+
+// occupy makes under the one ceremony under way. A ceremony that it outranks is
+// aborted, or a party could keep the daemon busy and so block its own removal.
+func (s *Service) occupy(under *sitting) error {
+	previous := s.seated.Load()
+	if previous != nil && !under.outranks(previous) || !s.seated.CompareAndSwap(previous, under) {
+		return errors.New("it is in another ceremony; try again when that has ended")
+	}
+	if previous != nil {
+		previous.yield(fmt.Errorf("the %s to epoch %d goes first", under.Operation, under.Epoch))
+		<-previous.ended
+	}
+	return nil
+}
+
+func (s *Service) vacate(under *sitting) {
+	s.seated.CompareAndSwap(under, nil)
+	close(under.ended)
+}
+
+// outranks puts a reshare, to which people have consented, before any refresh,
+// and otherwise the higher number first.
+func (under *sitting) outranks(other *sitting) bool {
+	if under.Operation != other.Operation {
+		return under.Operation == ceremony.Reshare
+	}
+	return under.Epoch > other.Epoch
 }
 
 // admit returns the home's secrets and its seat, if the rules let it take part.
@@ -245,7 +278,9 @@ func meet(ctx context.Context, dialer transport.Dialer, under *sitting, targets 
 			if err != nil {
 				return err
 			}
-			if err := under.Compare(reply.GetTerms()); err != nil {
+			if err := under.Compare(reply.GetTerms()); err != nil && under.Operation != ceremony.Genesis {
+				return fmt.Errorf("it is in another ceremony: %w", err) // which may yet yield
+			} else if err != nil {
 				return &ceremony.Abort{Step: ceremony.StepHello, Reason: ceremony.ErrTerms, Parties: []string{under.Seats[i].Name()}, Cause: err}
 			}
 			return nil
