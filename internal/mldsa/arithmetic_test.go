@@ -196,21 +196,20 @@ func TestMu(t *testing.T) {
 	if _, err := vk.NewMu(SHAKE256+1, ""); err == nil {
 		t.Error("an unknown function was taken")
 	}
-	for h := SHA256; h <= SHAKE256; h++ {
-		m, err := vk.NewMu(h, longest)
-		if err != nil {
-			t.Fatal(err)
-		}
-		pre := h.New()
-		for _, piece := range []string{"two ", "pieces"} {
-			_, _ = m.Write([]byte(piece))
-			_, _ = pre.Write([]byte(piece))
-			if μ, err := vk.MuOfDigest(h, longest, pre.Sum(nil)); err != nil || μ != m.Sum() {
-				t.Errorf("%v: μ of the digest differs from μ of the message (%v)", h, err)
+	for h := Pure; h <= SHAKE256; h++ {
+		sum := func(pieces ...string) (μ [MuSize]byte) {
+			m, err := vk.NewMu(h, longest)
+			if err != nil {
+				t.Fatal(err)
 			}
+			for _, piece := range pieces {
+				_, _ = m.Write([]byte(piece))
+				μ = m.Sum()
+			}
+			return μ
 		}
-		if _, err := vk.MuOfDigest(h, "", make([]byte, h.Size()+1)); err == nil {
-			t.Errorf("%v: a digest of the wrong length was taken", h)
+		if sum("two ", "pieces") != sum("two pieces") || sum("two ") == sum("two pieces") {
+			t.Errorf("%v: μ depends on how the message is cut, or not on the message", h)
 		}
 	}
 }

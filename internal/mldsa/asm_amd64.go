@@ -44,4 +44,7 @@ func sampleAddAVX2(dst *uint32, stream *byte, n int) int
 func sampleSubAVX2(dst *uint32, stream *byte, n int) int
 
 //go:noescape
+func keystreamAESNI(dst *byte, n int, key *[32]byte, stream uint64, block uint64)
+
+//go:noescape
 func keystreamVAES(dst *byte, n int, key *[32]byte, stream uint64, block uint64)

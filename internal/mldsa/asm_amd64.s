@@ -1176,6 +1176,322 @@ DATA reverseWords<>+0(SB)/8, $0x0001020304050607
 DATA reverseWords<>+8(SB)/8, $0x08090a0b0c0d0e0f
 GLOBL reverseWords<>(SB), RODATA|NOPTR, $16
 
+DATA counterOne<>+0(SB)/8, $0x0000000000000000
+DATA counterOne<>+8(SB)/8, $0x0000000000000001
+GLOBL counterOne<>(SB), RODATA|NOPTR, $16
+
+// func keystreamAESNI(dst *byte, n int, key *[32]byte, stream uint64, block uint64)
+// Requires: AES, AVX
+TEXT ·keystreamAESNI(SB), NOSPLIT, $240-40
+	MOVQ             dst+0(FP), AX
+	MOVQ             key+16(FP), CX
+	VMOVDQU          (CX), X0
+	VMOVDQU          16(CX), X1
+	VMOVDQU          X0, (SP)
+	VMOVDQU          X1, 16(SP)
+	VAESKEYGENASSIST $0x01, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 32(SP)
+	VAESKEYGENASSIST $0x01, X0, X2
+	VPSHUFD          $0xaa, X2, X2
+	VPSLLDQ          $0x04, X1, X3
+	VPXOR            X3, X1, X1
+	VPSLLDQ          $0x08, X1, X3
+	VPXOR            X3, X1, X1
+	VPXOR            X2, X1, X1
+	VMOVDQU          X1, 48(SP)
+	VAESKEYGENASSIST $0x02, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 64(SP)
+	VAESKEYGENASSIST $0x02, X0, X2
+	VPSHUFD          $0xaa, X2, X2
+	VPSLLDQ          $0x04, X1, X3
+	VPXOR            X3, X1, X1
+	VPSLLDQ          $0x08, X1, X3
+	VPXOR            X3, X1, X1
+	VPXOR            X2, X1, X1
+	VMOVDQU          X1, 80(SP)
+	VAESKEYGENASSIST $0x04, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 96(SP)
+	VAESKEYGENASSIST $0x04, X0, X2
+	VPSHUFD          $0xaa, X2, X2
+	VPSLLDQ          $0x04, X1, X3
+	VPXOR            X3, X1, X1
+	VPSLLDQ          $0x08, X1, X3
+	VPXOR            X3, X1, X1
+	VPXOR            X2, X1, X1
+	VMOVDQU          X1, 112(SP)
+	VAESKEYGENASSIST $0x08, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 128(SP)
+	VAESKEYGENASSIST $0x08, X0, X2
+	VPSHUFD          $0xaa, X2, X2
+	VPSLLDQ          $0x04, X1, X3
+	VPXOR            X3, X1, X1
+	VPSLLDQ          $0x08, X1, X3
+	VPXOR            X3, X1, X1
+	VPXOR            X2, X1, X1
+	VMOVDQU          X1, 144(SP)
+	VAESKEYGENASSIST $0x10, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 160(SP)
+	VAESKEYGENASSIST $0x10, X0, X2
+	VPSHUFD          $0xaa, X2, X2
+	VPSLLDQ          $0x04, X1, X3
+	VPXOR            X3, X1, X1
+	VPSLLDQ          $0x08, X1, X3
+	VPXOR            X3, X1, X1
+	VPXOR            X2, X1, X1
+	VMOVDQU          X1, 176(SP)
+	VAESKEYGENASSIST $0x20, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 192(SP)
+	VAESKEYGENASSIST $0x20, X0, X2
+	VPSHUFD          $0xaa, X2, X2
+	VPSLLDQ          $0x04, X1, X3
+	VPXOR            X3, X1, X1
+	VPSLLDQ          $0x08, X1, X3
+	VPXOR            X3, X1, X1
+	VPXOR            X2, X1, X1
+	VMOVDQU          X1, 208(SP)
+	VAESKEYGENASSIST $0x40, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 224(SP)
+	MOVQ             stream+24(FP), CX
+	VMOVQ            CX, X8
+	MOVQ             block+32(FP), CX
+	VPINSRQ          $0x01, CX, X8, X8
+	MOVQ             n+8(FP), CX
+	XORQ             DX, DX
+
+next:
+	VMOVDQU     (SP), X9
+	VPSHUFB     reverseWords<>+0(SB), X8, X0
+	VPADDQ      counterOne<>+0(SB), X8, X8
+	VPXOR       X9, X0, X0
+	VPSHUFB     reverseWords<>+0(SB), X8, X1
+	VPADDQ      counterOne<>+0(SB), X8, X8
+	VPXOR       X9, X1, X1
+	VPSHUFB     reverseWords<>+0(SB), X8, X2
+	VPADDQ      counterOne<>+0(SB), X8, X8
+	VPXOR       X9, X2, X2
+	VPSHUFB     reverseWords<>+0(SB), X8, X3
+	VPADDQ      counterOne<>+0(SB), X8, X8
+	VPXOR       X9, X3, X3
+	VPSHUFB     reverseWords<>+0(SB), X8, X4
+	VPADDQ      counterOne<>+0(SB), X8, X8
+	VPXOR       X9, X4, X4
+	VPSHUFB     reverseWords<>+0(SB), X8, X5
+	VPADDQ      counterOne<>+0(SB), X8, X8
+	VPXOR       X9, X5, X5
+	VPSHUFB     reverseWords<>+0(SB), X8, X6
+	VPADDQ      counterOne<>+0(SB), X8, X8
+	VPXOR       X9, X6, X6
+	VPSHUFB     reverseWords<>+0(SB), X8, X7
+	VPADDQ      counterOne<>+0(SB), X8, X8
+	VPXOR       X9, X7, X7
+	VMOVDQU     16(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     32(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     48(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     64(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     80(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     96(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     112(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     128(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     144(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     160(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     176(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     192(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     208(SP), X9
+	VAESENC     X9, X0, X0
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VMOVDQU     224(SP), X9
+	VAESENCLAST X9, X0, X0
+	VMOVDQU     X0, (AX)(DX*1)
+	VAESENCLAST X9, X1, X1
+	VMOVDQU     X1, 16(AX)(DX*1)
+	VAESENCLAST X9, X2, X2
+	VMOVDQU     X2, 32(AX)(DX*1)
+	VAESENCLAST X9, X3, X3
+	VMOVDQU     X3, 48(AX)(DX*1)
+	VAESENCLAST X9, X4, X4
+	VMOVDQU     X4, 64(AX)(DX*1)
+	VAESENCLAST X9, X5, X5
+	VMOVDQU     X5, 80(AX)(DX*1)
+	VAESENCLAST X9, X6, X6
+	VMOVDQU     X6, 96(AX)(DX*1)
+	VAESENCLAST X9, X7, X7
+	VMOVDQU     X7, 112(AX)(DX*1)
+	ADDQ        $0x00000080, DX
+	CMPQ        DX, CX
+	JB          next
+
+	// Wipe the round keys and the last blocks.
+	VPXOR   X0, X0, X0
+	VPXOR   X1, X1, X1
+	VPXOR   X2, X2, X2
+	VPXOR   X3, X3, X3
+	VPXOR   X4, X4, X4
+	VPXOR   X5, X5, X5
+	VPXOR   X6, X6, X6
+	VPXOR   X7, X7, X7
+	VPXOR   X9, X9, X9
+	VMOVDQU X9, (SP)
+	VMOVDQU X9, 16(SP)
+	VMOVDQU X9, 32(SP)
+	VMOVDQU X9, 48(SP)
+	VMOVDQU X9, 64(SP)
+	VMOVDQU X9, 80(SP)
+	VMOVDQU X9, 96(SP)
+	VMOVDQU X9, 112(SP)
+	VMOVDQU X9, 128(SP)
+	VMOVDQU X9, 144(SP)
+	VMOVDQU X9, 160(SP)
+	VMOVDQU X9, 176(SP)
+	VMOVDQU X9, 192(SP)
+	VMOVDQU X9, 208(SP)
+	VMOVDQU X9, 224(SP)
+	VZEROUPPER
+	RET
+
 DATA counterOffsets<>+0(SB)/8, $0x0000000000000000
 DATA counterOffsets<>+8(SB)/8, $0x0000000000000000
 DATA counterOffsets<>+16(SB)/8, $0x0000000000000000

@@ -12,13 +12,14 @@ import (
 
 var (
 	useAVX2 = cpu.X86.HasAVX2
-	useVAES = cpu.X86.HasAES && cpu.X86.HasAVX512VAES && cpu.X86.HasAVX512BW
+	useAES  = useAVX2 && cpu.X86.HasAES
+	useVAES = useAES && cpu.X86.HasAVX512VAES && cpu.X86.HasAVX512BW
 )
 
 // Kernels names the vector instructions in use.
 func Kernels() string {
 	switch {
-	case useAVX2 && useVAES:
+	case useVAES:
 		return "AVX2, AVX-512 VAES"
 	case useAVX2:
 		return "AVX2"
@@ -168,9 +169,12 @@ func twiddleTable(ζ func(blocks, block int) Element) []uint32 {
 }
 
 func keystream(dst []byte, key *[32]byte, stream, block uint64) {
-	if useVAES {
+	switch {
+	case useVAES:
 		keystreamVAES(&dst[0], len(dst), key, stream, block)
-	} else {
+	case useAES:
+		keystreamAESNI(&dst[0], len(dst), key, stream, block)
+	default:
 		keystreamGeneric(dst, key, stream, block)
 	}
 }

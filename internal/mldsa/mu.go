@@ -38,22 +38,21 @@ const (
 var preHashes = [...]struct {
 	name string
 	std  crypto.Hash
-	size int
 	new  func() hash.Hash
 }{
 	Pure:       {name: "pure"},
-	SHA256:     {"SHA-256", crypto.SHA256, 32, sha256.New},
-	SHA384:     {"SHA-384", crypto.SHA384, 48, sha512.New384},
-	SHA512:     {"SHA-512", crypto.SHA512, 64, sha512.New},
-	SHA224:     {"SHA-224", crypto.SHA224, 28, sha256.New224},
-	SHA512t224: {"SHA-512/224", crypto.SHA512_224, 28, sha512.New512_224},
-	SHA512t256: {"SHA-512/256", crypto.SHA512_256, 32, sha512.New512_256},
-	SHA3x224:   {"SHA3-224", crypto.SHA3_224, 28, func() hash.Hash { return sha3.New224() }},
-	SHA3x256:   {"SHA3-256", crypto.SHA3_256, 32, func() hash.Hash { return sha3.New256() }},
-	SHA3x384:   {"SHA3-384", crypto.SHA3_384, 48, func() hash.Hash { return sha3.New384() }},
-	SHA3x512:   {"SHA3-512", crypto.SHA3_512, 64, func() hash.Hash { return sha3.New512() }},
-	SHAKE128:   {"SHAKE128", 0, 32, func() hash.Hash { return fixedSHAKE{sha3.NewSHAKE128(), 32} }},
-	SHAKE256:   {"SHAKE256", 0, 64, func() hash.Hash { return fixedSHAKE{sha3.NewSHAKE256(), 64} }},
+	SHA256:     {"SHA-256", crypto.SHA256, sha256.New},
+	SHA384:     {"SHA-384", crypto.SHA384, sha512.New384},
+	SHA512:     {"SHA-512", crypto.SHA512, sha512.New},
+	SHA224:     {"SHA-224", crypto.SHA224, sha256.New224},
+	SHA512t224: {"SHA-512/224", crypto.SHA512_224, sha512.New512_224},
+	SHA512t256: {"SHA-512/256", crypto.SHA512_256, sha512.New512_256},
+	SHA3x224:   {"SHA3-224", crypto.SHA3_224, func() hash.Hash { return sha3.New224() }},
+	SHA3x256:   {"SHA3-256", crypto.SHA3_256, func() hash.Hash { return sha3.New256() }},
+	SHA3x384:   {"SHA3-384", crypto.SHA3_384, func() hash.Hash { return sha3.New384() }},
+	SHA3x512:   {"SHA3-512", crypto.SHA3_512, func() hash.Hash { return sha3.New512() }},
+	SHAKE128:   {"SHAKE128", 0, func() hash.Hash { return fixedSHAKE{sha3.NewSHAKE128(), 32} }},
+	SHAKE256:   {"SHAKE256", 0, func() hash.Hash { return fixedSHAKE{sha3.NewSHAKE256(), 64} }},
 }
 
 // PreHashNames lists the functions of HashML-DSA.
@@ -97,9 +96,6 @@ func (h PreHash) String() string {
 	}
 	return preHashes[h].name
 }
-
-// Size returns the length of the function's digest, or zero for Pure.
-func (h PreHash) Size() int { return preHashes[h].size }
 
 // New returns the hash function. h must be valid and not Pure.
 func (h PreHash) New() hash.Hash { return preHashes[h].new() }
@@ -150,29 +146,11 @@ func (m *MuHasher) Write(b []byte) (int, error) {
 }
 
 // Sum returns μ for the message written so far.
-func (m *MuHasher) Sum() [MuSize]byte {
-	if m.pre != nil {
-		return m.finish(m.pre.Sum(nil))
-	}
-	return m.finish(nil)
-}
-
-func (m *MuHasher) finish(tail []byte) (μ [MuSize]byte) {
+func (m *MuHasher) Sum() (μ [MuSize]byte) {
 	state := *m.μ
-	absorb(&state, tail)
+	if m.pre != nil {
+		absorb(&state, m.pre.Sum(nil))
+	}
 	squeeze(&state, μ[:])
 	return μ
-}
-
-// MuOfDigest returns the μ of HashML-DSA for a message whose digest under h the
-// caller has computed already.
-func (vk *VerifyingKey) MuOfDigest(h PreHash, context string, digest []byte) ([MuSize]byte, error) {
-	m, err := vk.NewMu(h, context)
-	if err != nil {
-		return [MuSize]byte{}, err
-	}
-	if h == Pure || len(digest) != h.Size() {
-		return [MuSize]byte{}, fmt.Errorf("%d bytes is not a digest of %v", len(digest), h)
-	}
-	return m.finish(digest), nil
 }
