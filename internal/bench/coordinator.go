@@ -24,7 +24,14 @@ func runCoordinator(ctx context.Context, c Case, m *meter) error {
 		return err
 	}
 	meshes := m.network(c.Threshold + 1) // the coordinator is party 0
-	sign := func() (outcome, error) {
+	// A round starts when the last has ended, so the flights are the frames on any
+	// one connection. The network would count a fast reply as the cause of a
+	// request that is still leaving for another signer.
+	first := &counted{Conn: meshes[0].Conns[1]}
+	meshes[0].Conns[1] = first
+	var o outcome
+	sign := func() error {
+		first.requests = 0
 		var job coordinator.Job
 		_, _ = rand.Read(job.Mu[:]) // never fails
 		var wg sync.WaitGroup
@@ -41,12 +48,16 @@ func runCoordinator(ctx context.Context, c Case, m *meter) error {
 		if err == nil && result.Faults != nil {
 			err = fmt.Errorf("an honest signer failed: %w", result.Faults[0])
 		}
-		return outcome{attempts: result.Attempts, batches: result.Batches}, err
+		o = outcome{attempts: result.Attempts, batches: result.Batches}
+		return err
 	}
 	// The first signature leaves round 1 of the next done, as each later one does.
-	_, err = sign()
+	err = sign()
 	for err == nil && m.more() {
-		err = m.online(sign)
+		var u usage
+		u, err = m.measure(sign)
+		u.flights = 2 * first.requests
+		m.record(u, o)
 	}
 	return err
 }
@@ -67,6 +78,17 @@ func coordinatorGroup(c Case) (*coordinator.Coordinator, []*coordinator.Signer, 
 	}
 	lead, err := coordinator.New(dealt.Manifest)
 	return lead, signers, err
+}
+
+type counted struct {
+	link.Conn
+
+	requests int
+}
+
+func (c *counted) Send(ctx context.Context, frame []byte) error {
+	c.requests++
+	return c.Conn.Send(ctx, frame)
 }
 
 // A borrowed connection lends one end of a lasting one to a single signature.

@@ -48,6 +48,10 @@ var (
 	errWrongAnswer  = errors.New("its answer is not the one that its secrets give")
 )
 
+// ErrWithheld marks the silence of a signer that was asked to open its secrets.
+// Some answer was wrong, and nothing shows that it was not this signer's.
+var ErrWithheld = errors.New("an answer was wrong, and it did not open its secrets")
+
 var errTimeout = errors.New("no reply in time")
 
 // errNoCulprit can follow only from a manifest that CheckOpenings would refuse.

@@ -132,18 +132,16 @@ func (s *signing) ask(ctx context.Context, q *request) (replies, error) {
 	round, cancel := context.WithTimeoutCause(ctx, s.job.Timeout, errTimeout)
 	defer cancel()
 	start := time.Now()
-	for k, p := range s.peers {
-		errs[k] = p.conn.Send(round, slices.Clone(frame))
-	}
-	// Each signer is awaited on its own, so that a slow one costs no other its time.
+	// Each signer is asked on its own, so that one that is slow, or reads nothing
+	// and so holds up a Send, costs no other its time.
 	var wg sync.WaitGroup
 	for k, p := range s.peers {
-		if errs[k] == nil {
-			wg.Go(func() {
+		wg.Go(func() {
+			if errs[k] = p.conn.Send(round, slices.Clone(frame)); errs[k] == nil {
 				r.frames[k], errs[k] = p.conn.Recv(round)
-				times[k] = time.Since(start)
-			})
-		}
+			}
+			times[k] = time.Since(start)
+		})
 	}
 	wg.Wait()
 	if ctx.Err() != nil {
@@ -151,6 +149,9 @@ func (s *signing) ask(ctx context.Context, q *request) (replies, error) {
 		return replies{}, context.Cause(ctx)
 	}
 	for k, err := range errs {
+		if err != nil && q.kind == kindOpen {
+			err = fmt.Errorf("%w: %w", ErrWithheld, err)
+		}
 		if err != nil {
 			s.exclude(s.peers[k], Silent, err)
 		}
