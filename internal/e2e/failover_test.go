@@ -286,3 +286,21 @@ func TestMessagesOfAnySizeFailOver(t *testing.T) {
 	must(t, err)
 	wantSigners(t, result, 3, 4)
 }
+
+func TestCheaterThatHangsUpStaysAvoided(t *testing.T) {
+	g := keygen(t, 2, 3)
+	newTap(t, g, 1).onReply(func(_ context.Context, m *coordpb.ContributeResponse) error {
+		switch kindOf(m.GetFrame()) {
+		case round3:
+			m.GetFrame()[2] ^= 1
+		case opening:
+			return errors.New("gone")
+		}
+		return nil
+	})
+	_, err := sign(t.Context(), g.Start().Client(), nil, 1, 2)
+	wantError(t, err, party.ErrNoQuorum, "signer-1")
+	g.Daemon(coordinator).AwaitLog("signer=signer-1 cause=withheld")
+	// The signer answers the probe that status prompts.
+	wantText(t, daemontest.MustRun(t, "status", "--home", g.Home(coordinator), "--wait", "1m"), "the coordinator avoids it")
+}

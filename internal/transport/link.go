@@ -65,10 +65,10 @@ func (s linkService) Join(stream linkpb.Link_JoinServer) error {
 	ctx, end := context.WithCancel(stream.Context())
 	defer end()
 	c := newStreamConn(stream, end)
+	c.begin = sync.OnceFunc(func() { go c.read() }) // so a link that nobody claims costs no memory
 	if err := s.board.offer(meeting{digest.Digest(first.GetSession()), PeerOf(ctx).Identity.Fingerprint()}, c); err != nil {
 		return err
 	}
-	go c.read()
 	go func() {
 		c.write()
 		end()
@@ -88,6 +88,7 @@ type pieceStream interface {
 type streamConn struct {
 	stream pieceStream
 	abort  func() // ends the stream at once
+	begin  func() // is called at each use of the link
 
 	frames  chan []byte // closed after readErr is set
 	readErr error
@@ -102,12 +103,13 @@ type streamConn struct {
 
 func newStreamConn(stream pieceStream, abort func()) *streamConn {
 	return &streamConn{
-		stream: stream, abort: abort,
+		stream: stream, abort: abort, begin: func() {},
 		frames: make(chan []byte, 1), closed: make(chan struct{}), queued: make(chan struct{}, 1),
 	}
 }
 
 func (c *streamConn) Send(ctx context.Context, frame []byte) error {
+	c.begin()
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -128,6 +130,7 @@ func (c *streamConn) Send(ctx context.Context, frame []byte) error {
 }
 
 func (c *streamConn) Recv(ctx context.Context) ([]byte, error) {
+	c.begin()
 	select {
 	case frame, ok := <-c.frames:
 		if !ok {
@@ -146,6 +149,7 @@ func (c *streamConn) Close() error {
 	c.once.Do(func() {
 		c.refuseSends()
 		close(c.closed)
+		c.begin()
 		timer := time.AfterFunc(linkRendezvousTime, c.abort)
 		context.AfterFunc(c.stream.Context(), func() { timer.Stop() })
 	})

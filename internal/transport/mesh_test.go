@@ -6,7 +6,9 @@ import (
 	"errors"
 	"io"
 	"math/rand/v2"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -155,5 +157,42 @@ func FuzzReadFrame(f *testing.F) {
 		if valid != (err == nil) || valid && uint64(len(frame)) != size {
 			t.Fatalf("got %d bytes, %v", len(frame), err)
 		}
+	})
+}
+
+type countedJoin struct {
+	linkpb.Link_JoinServer
+	ctx   context.Context
+	reads atomic.Int64
+}
+
+func (j *countedJoin) Context() context.Context { return j.ctx }
+
+func (j *countedJoin) Recv() (*linkpb.Piece, error) {
+	j.reads.Add(1)
+	return &linkpb.Piece{Session: make([]byte, digest.Size)}, j.ctx.Err()
+}
+
+func TestUnclaimedLinkIsNotRead(t *testing.T) {
+	caller := newIdentity(t).Public()
+	synctest.Test(t, func(t *testing.T) {
+		var board switchboard
+		ctx, cancel := context.WithCancel(context.WithValue(t.Context(), callKey{}, &timedStream{peer: Peer{Identity: caller}}))
+		defer cancel()
+		stream := &countedJoin{ctx: ctx}
+		go func() { _ = linkService{board: &board}.Join(stream) }()
+		synctest.Wait()
+		if n := stream.reads.Load(); n != 1 {
+			t.Errorf("%d pieces were read before the claim", n)
+		}
+		conn, err := board.claim(ctx, meeting{caller: caller.Fingerprint()})
+		if err != nil {
+			t.Fatal(err)
+		}
+		if _, err := conn.Recv(ctx); err != nil {
+			t.Error(err)
+		}
+		cancel()
+		_ = conn.Close()
 	})
 }

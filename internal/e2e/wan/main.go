@@ -132,7 +132,10 @@ func run(ctx context.Context) error {
 	}
 	client := network.command(ctx, 1, append(again, "measure", filepath.Join(keys, group.Client.String()))...)
 	client.Stdout, client.Stderr = os.Stdout, os.Stderr
-	return client.Run()
+	if err = client.Run(); ctx.Err() != nil {
+		return fmt.Errorf("stopped before the last signature; a pool takes minutes to fill, so see -limit: %w", ctx.Err())
+	}
+	return err
 }
 
 // makeGroup puts the client beside signer 1, so that the time is the group's own.

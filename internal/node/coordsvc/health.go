@@ -38,11 +38,12 @@ const (
 	refusing           // passes with time
 	slow               // passes with time
 	down               // passes when a probe succeeds
-	cheated            // passes only when it helps to make a signature
+	withheld           // did not open after a failed verdict; passes only when it helps to sign
+	cheated            // likewise
 )
 
 func (c condition) String() string {
-	return [...]string{"well", "refusing", "slow", "down", "cheated"}[c]
+	return [...]string{"well", "refusing", "slow", "down", "withheld", "cheated"}[c]
 }
 
 type standing struct {
@@ -115,8 +116,8 @@ func (h *health) set(signer int, c condition, why string) {
 		return
 	}
 	h.signers[signer-1] = standing{c, why, time.Now()}
-	if c > old || c == cheated {
-		level := map[condition]slog.Level{refusing: slog.LevelInfo, slow: slog.LevelWarn, down: slog.LevelWarn, cheated: slog.LevelError}[c]
+	if c > old || c >= withheld {
+		level := map[condition]slog.Level{refusing: slog.LevelInfo, slow: slog.LevelWarn, down: slog.LevelWarn, withheld: slog.LevelError, cheated: slog.LevelError}[c]
 		h.env.Log.Log(context.Background(), level, "avoiding a signer", "signer", group.Signer(signer).String(), "cause", c.String(), "error", why)
 	}
 }

@@ -125,8 +125,10 @@ func (l *leader) try(ctx context.Context, job *party.Job, p pace, timedOut *bool
 	var absent []absence
 	for _, f := range result.Faults {
 		if f.Kind == coordinator.Cheated {
-			l.noteCheat(job, f)
+			l.noteBlame(job, f, cheated)
 			f.Err = fmt.Errorf("it cheated: %w", f.Err)
+		} else if errors.Is(f.Err, coordinator.ErrWithheld) {
+			l.noteBlame(job, f, withheld)
 		} else if !errors.Is(f.Err, feed.ErrSource) {
 			l.noteFailure(f.Signer, f.Err)
 		}
@@ -190,9 +192,9 @@ func (l *leader) noteFailure(signer int, err error) {
 	l.health.set(signer, c, err.Error())
 }
 
-func (l *leader) noteCheat(job *party.Job, f coordinator.Fault) {
-	l.faults.WithLabelValues(group.Signer(f.Signer).String(), cheated.String()).Inc()
-	l.health.set(f.Signer, cheated, "it cheated: "+f.Err.Error())
+func (l *leader) noteBlame(job *party.Job, f coordinator.Fault, c condition) {
+	l.faults.WithLabelValues(group.Signer(f.Signer).String(), c.String()).Inc()
+	l.health.set(f.Signer, c, f.Error())
 	l.env.Audit.Note(audit.Entry{
 		Event: audit.Failed, Operation: "blame", Request: job.Request.ID.String(), Epoch: l.env.Manifest.Epoch, Detail: f.Error(),
 	})

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/quorate/quorate/internal/digest"
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/group"
@@ -29,6 +31,9 @@ type Admission struct {
 // ErrAudit is what a peer is told when the audit log cannot be written.
 var ErrAudit = errors.New("it cannot write its audit log, and does not sign without it")
 
+// refusalLog keeps a flood of refused requests out of the process's log.
+var refusalLog = rate.NewLimiter(rate.Every(time.Second), 20)
+
 // Admit is the one gate before a party contributes to a signature. It checks the
 // client's signature on req, applies the party's policy, computes μ from message
 // itself, and syncs its decision to the audit log. It reads no message for a
@@ -50,7 +55,9 @@ func (e *Env) Admit(ctx context.Context, req *request.Request, message io.Reader
 		return nil, err // the caller has gone, and nothing was decided
 	}
 	if err != nil {
-		e.Log.Info("request refused", "request", req.ID.String(), "client", entry.Client, "reason", err)
+		if refusalLog.Allow() {
+			e.Log.Info("request refused", "request", req.ID.String(), "client", entry.Client, "reason", err)
+		}
 		// The refusal stands whether or not it can be recorded.
 		if failure := e.Audit.Append(ctx, entry.With(audit.Refused, err.Error())); failure != nil && ctx.Err() == nil {
 			e.Log.Error("audit log failed", "error", failure)
