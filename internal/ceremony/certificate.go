@@ -24,7 +24,7 @@ type Consent struct {
 // CheckConsent verifies one consent to p.
 func (p *Proposal) CheckConsent(c Consent) error {
 	party := group.Signer(c.Signer)
-	if p.Base == nil || p.Base.Identity(party) == nil || p.Base.Identity(party).Verify(consentPurpose, p.hash, c.Signature) != nil {
+	if p.Base == nil || p.Base.Identity(party) == nil || p.Base.Identity(party).VerifyOften(consentPurpose, p.hash, c.Signature) != nil {
 		return fmt.Errorf("%w: the one in the name of signer %d is not that signer's consent to this proposal", ErrConsents, c.Signer)
 	}
 	return nil
@@ -87,7 +87,7 @@ func (c *Certificate) Verify() error {
 func (c *Certificate) firstBadSignature() int {
 	signed := statement(c.Proposal, c.Manifest, c.Transcript)
 	for i, s := range c.Proposal.Seats {
-		if s.Identity.Verify(epochPurpose, signed, c.Signatures[i]) != nil {
+		if s.Identity.VerifyOften(epochPurpose, signed, c.Signatures[i]) != nil {
 			return i
 		}
 	}

@@ -118,8 +118,9 @@ func (p *PublicIdentity) Verify(tag string, d digest.Digest, signature []byte) e
 	return nil
 }
 
-// VerifyOften is Verify for an identity that signs again and again, as a client
-// does. It keeps the matrix A, some 40 KB, which crypto/mldsa expands each time.
+// VerifyOften is Verify for an identity that is checked again and again: a client, or
+// a member in a ceremony. It keeps the matrix A, some 40 KB, which crypto/mldsa
+// expands each time.
 func (p *PublicIdentity) VerifyOften(tag string, d digest.Digest, signature []byte) error {
 	key, err := p.expanded()
 	if err != nil {
