@@ -56,6 +56,7 @@ var goals = []struct {
 	{sign, mpc, 3, 50, batchFlight, 10},
 	{sign, mpc, 2, 50, median, 600},
 	{sign, mpc, 3, 50, median, 600},
+	{sign, async, 3, 0, onlineWall, 150},
 	{sign, async, 32, 0, onlineWall, 100},
 	{sign, async, 3, 50, batchFlight, 16},
 	{sign, async, 3, 50, median, 800},

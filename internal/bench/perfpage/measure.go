@@ -77,8 +77,8 @@ func plan() (cases []bench.Case) {
 	add(signing(mpc, size(3, 5), 5, 10), signing(mpc, size(4, 7), 1, 0), signing(mpc, size(5, 7), 1, 0))
 	for _, s := range bench.Sizes() {
 		c := signing(async, s, 5, 2.5)
-		if s == size(32, 45) {
-			c = signing(async, s, 20, 10)
+		if s == size(3, 5) || s == size(32, 45) {
+			c = signing(async, s, 80, 0)
 		}
 		add(c)
 	}
