@@ -65,7 +65,10 @@ func (s linkService) Join(stream linkpb.Link_JoinServer) error {
 	ctx, end := context.WithCancel(stream.Context())
 	defer end()
 	c := newStreamConn(stream, end)
-	c.begin = sync.OnceFunc(func() { go c.read() }) // so a link that nobody claims costs no memory
+	// A link that nobody claims is never read, so it costs no memory.
+	var fate sync.Once
+	c.begin = func() { fate.Do(func() { go c.read() }) }
+	c.endUnused = func() { fate.Do(end) }
 	if err := s.board.offer(meeting{digest.Digest(first.GetSession()), PeerOf(ctx).Identity.Fingerprint()}, c); err != nil {
 		return err
 	}
@@ -86,9 +89,10 @@ type pieceStream interface {
 // A streamConn is a link.Conn on a gRPC stream. Frames wait in the sender's
 // queue and not the receiver's, so a peer cannot fill this party's memory.
 type streamConn struct {
-	stream pieceStream
-	abort  func() // ends the stream at once
-	begin  func() // is called at each use of the link
+	stream    pieceStream
+	abort     func() // ends the stream at once
+	begin     func() // is called at each use of the link
+	endUnused func() // ends the stream, unless the link has been used
 
 	frames  chan []byte // closed after readErr is set
 	readErr error
@@ -103,7 +107,7 @@ type streamConn struct {
 
 func newStreamConn(stream pieceStream, abort func()) *streamConn {
 	return &streamConn{
-		stream: stream, abort: abort, begin: func() {},
+		stream: stream, abort: abort, begin: func() {}, endUnused: func() {},
 		frames: make(chan []byte, 1), closed: make(chan struct{}), queued: make(chan struct{}, 1),
 	}
 }
@@ -149,7 +153,7 @@ func (c *streamConn) Close() error {
 	c.once.Do(func() {
 		c.refuseSends()
 		close(c.closed)
-		c.begin()
+		c.endUnused()
 		timer := time.AfterFunc(linkRendezvousTime, c.abort)
 		context.AfterFunc(c.stream.Context(), func() { timer.Stop() })
 	})
