@@ -11,8 +11,6 @@ import (
 	"github.com/quorate/quorate/internal/request"
 )
 
-func init() { profiles[group.ProfileAsync] = signByApproval }
-
 // signByApproval files req and waits. In a local group it also approves, for as
 // many of the homes present as it takes.
 func signByApproval(ctx context.Context, s *Session, req *request.Request, message *request.Message, o Options) (*party.Signed, error) {

@@ -15,6 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/group"
 	"github.com/quorate/quorate/internal/node/config"
+	"github.com/quorate/quorate/internal/node/epochsvc"
 	"github.com/quorate/quorate/internal/node/party"
 	"github.com/quorate/quorate/internal/request"
 	"github.com/quorate/quorate/internal/store"
@@ -153,6 +154,7 @@ type signFunc func(ctx context.Context, s *Session, req *request.Request, messag
 var profiles = map[group.Profile]signFunc{
 	group.ProfileCoordinator: signThroughLeader,
 	group.ProfileMPC:         signThroughLeader,
+	group.ProfileAsync:       signByApproval,
 }
 
 // Sign gets job signed, and verifies the signature. A client that slept through
@@ -204,9 +206,6 @@ func mayBeBehind(err error) bool {
 	return errors.Is(err, transport.ErrWrongEpoch) || errors.Is(err, transport.ErrWrongIdentity) || errors.Is(err, transport.ErrUnavailable)
 }
 
-// fetchEpochs brings a home up to the group's epoch, as far as it can.
-var fetchEpochs = func(context.Context, *store.Home) error { return nil }
-
 // catchUp replaces the session stale, if it finds a later epoch within limit.
 func (c *Client) catchUp(ctx context.Context, stale *Session, limit time.Duration) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
@@ -223,7 +222,7 @@ func (c *Client) catchUp(ctx context.Context, stale *Session, limit time.Duratio
 	}
 	defer func() { c.searched = time.Now() }()
 	// Another process may have caught the home up, so look whatever this returns.
-	_ = fetchEpochs(ctx, c.home)
+	_, _ = epochsvc.CatchUp(ctx, c.home)
 	if epoch, err := c.home.Current(); err != nil || epoch.Manifest.Epoch == stale.Manifest.Epoch {
 		return
 	}
@@ -265,9 +264,6 @@ const clockSkew = 5 * time.Second
 
 func (s *Session) sign(ctx context.Context, req *request.Request, message *request.Message, o Options) (*Result, error) {
 	sign := profiles[s.Manifest.Profile]
-	if sign == nil {
-		return nil, fmt.Errorf("this release cannot sign in profile %s", s.Manifest.Profile)
-	}
 	if o.Progress == nil {
 		o.Progress = func(party.Progress) {}
 	}

@@ -19,9 +19,12 @@ import (
 	"github.com/quorate/quorate/internal/digest"
 	"github.com/quorate/quorate/internal/fault"
 	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/node/asyncsvc"
 	"github.com/quorate/quorate/internal/node/audit"
 	"github.com/quorate/quorate/internal/node/config"
 	"github.com/quorate/quorate/internal/node/coordsvc"
+	"github.com/quorate/quorate/internal/node/epochsvc"
+	"github.com/quorate/quorate/internal/node/mpcsvc"
 	"github.com/quorate/quorate/internal/node/party"
 	"github.com/quorate/quorate/internal/node/policy"
 	"github.com/quorate/quorate/internal/rpc/nodepb"
@@ -33,10 +36,9 @@ import (
 // to answer another profile's calls with the same share could give the key away.
 var profiles = map[group.Profile]func(*party.Env) (party.Service, error){
 	group.ProfileCoordinator: coordsvc.New,
+	group.ProfileMPC:         mpcsvc.New,
+	group.ProfileAsync:       asyncsvc.New,
 }
-
-// residents make the services that last through epochs.
-var residents []func(*party.Host) (party.Resident, error)
 
 // Options say where a Node runs.
 type Options struct {
@@ -55,16 +57,16 @@ type Options struct {
 
 // A Node is a running party.
 type Node struct {
-	host      *party.Host
-	options   Options
-	metrics   *metrics
-	front     *frontDoor
-	residents []party.Resident
-	started   time.Time
+	host    *party.Host
+	options Options
+	metrics *metrics
+	front   *frontDoor
+	epochs  party.Resident // the one service that lasts through epochs
+	started time.Time
 
-	stopResidents func()
-	failed        chan error // a Run's error
-	stopping      atomic.Bool
+	stopEpochs func()
+	failed     chan error // a Run's error
+	stopping   atomic.Bool
 
 	changing sync.Mutex
 	closed   bool
@@ -88,7 +90,7 @@ type epoch struct {
 
 // Open starts the party of an unlocked home. It listens nowhere until Serve.
 func Open(home *store.Home, o Options) (_ *Node, err error) {
-	n := &Node{options: o, metrics: newMetrics(o.Log), started: time.Now(), failed: make(chan error, 1), stopResidents: func() {}}
+	n := &Node{options: o, metrics: newMetrics(o.Log), started: time.Now(), failed: make(chan error, 1), stopEpochs: func() {}}
 	n.front = newFrontDoor(n.metrics)
 	n.host = &party.Host{Home: home, Log: o.Log, Network: transport.TCP{}, Daemon: true, Evidence: o.Evidence, Env: n.Env, Reload: n.Reload}
 	if o.Local != nil {
@@ -123,33 +125,24 @@ func Open(home *store.Home, o Options) (_ *Node, err error) {
 		nodepb.Node_Ping_FullMethodName:   {Allow: transport.Members | transport.Clients, AnyEpoch: true},
 	})
 	party.ServeAttestation(lasting, n.host.Evidence, directory{n})
+	n.epochs = epochsvc.New(n.host)
+	n.epochs.Register(lasting)
 	if err := n.Reload(); err != nil {
 		return nil, err
 	}
-	var services []party.Service
-	for _, build := range residents {
-		r, err := build(n.host)
-		if err != nil {
-			return nil, err
-		}
-		r.Register(lasting)
-		n.residents, services = append(n.residents, r), append(services, r)
-	}
-	n.stopResidents = n.run(services...)
+	n.stopEpochs = n.run(n.epochs)
 	return n, nil
 }
 
-// run starts the background work of services, and returns what stops it and waits.
-func (n *Node) run(services ...party.Service) (stop func()) {
+// run starts the background work of s, and returns what stops it and waits.
+func (n *Node) run(s party.Service) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var wg sync.WaitGroup
-	for _, s := range services {
-		wg.Go(func() {
-			if err := s.Run(ctx); err != nil && ctx.Err() == nil {
-				n.fail(err)
-			}
-		})
-	}
+	wg.Go(func() {
+		if err := s.Run(ctx); err != nil && ctx.Err() == nil {
+			n.fail(err)
+		}
+	})
 	return func() {
 		cancel()
 		wg.Wait()
@@ -251,11 +244,7 @@ func LocalAddresses(m *group.Manifest) config.Addresses {
 
 func (n *Node) begin(e *epoch) (err error) {
 	m := e.manifest
-	build := profiles[m.Profile]
-	if build == nil {
-		return fmt.Errorf("this release cannot run profile %s", m.Profile)
-	}
-	if e.service, err = build(e.env); err != nil {
+	if e.service, err = profiles[m.Profile](e.env); err != nil {
 		return err
 	}
 	e.routes = transport.NewRoutes(m.Hash(), fmt.Sprintf("%s of profile %s, in epoch %d", e.env.Party, m.Profile, m.Epoch))
@@ -291,7 +280,7 @@ func (n *Node) retire() {
 
 // Close stops the node, wipes its share and closes its audit log.
 func (n *Node) Close() error {
-	n.stopResidents()
+	n.stopEpochs()
 	n.changing.Lock()
 	defer n.changing.Unlock()
 	if n.closed {
@@ -311,10 +300,7 @@ func (d directory) Identities() []*group.Identity {
 	if env := d.n.Env(); env != nil {
 		ids = append(ids, env.Identity)
 	}
-	for _, r := range d.n.residents {
-		ids = append(ids, r.Identities()...)
-	}
-	return ids
+	return append(ids, d.n.epochs.Identities()...)
 }
 
 func (d directory) Lookup(id *group.PublicIdentity) (transport.Peer, bool) {
@@ -324,10 +310,5 @@ func (d directory) Lookup(id *group.PublicIdentity) (transport.Peer, bool) {
 	if c, err := d.n.host.Policy.Client(id.Fingerprint()); err == nil {
 		return transport.Peer{Access: transport.Clients, Party: group.Client, Name: c.Name}, true
 	}
-	for _, r := range d.n.residents {
-		if peer, ok := r.Lookup(id); ok {
-			return peer, true
-		}
-	}
-	return transport.Peer{}, false
+	return d.n.epochs.Lookup(id)
 }

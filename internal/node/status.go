@@ -16,10 +16,8 @@ func (n *Node) status(ctx context.Context, e *epoch) party.Status {
 	if e.service != nil {
 		s = e.service.Status(ctx)
 	}
-	for _, r := range n.residents {
-		more := r.Status(ctx)
-		s.Problem, s.Details = cmp.Or(s.Problem, more.Problem), slices.Concat(s.Details, more.Details)
-	}
+	more := n.epochs.Status(ctx)
+	s.Problem, s.Details = cmp.Or(s.Problem, more.Problem), slices.Concat(s.Details, more.Details)
 	if _, err := n.host.Policy.Current(); err != nil {
 		s.Problem = err.Error()
 	}

@@ -81,15 +81,9 @@ func wipe[T mldsa.Scalable](shares [][]T) {
 	}
 }
 
-// Combine returns the value at 0 of the polynomial through the shares, where
-// shares[k] belongs to member indices[k]. That is the secret if there are at
-// least a threshold of them.
-func Combine[T mldsa.Scalable](indices []int, shares [][]T) ([]T, error) {
-	return CombineChecked(indices, shares, len(indices))
-}
-
-// CombineChecked is Combine for shares that must all lie on one polynomial of
-// degree below threshold. If they do not, it returns ErrInconsistent.
+// CombineChecked returns the value at 0 of the polynomial through the shares,
+// where shares[k] belongs to member indices[k]. Unless they all lie on one
+// polynomial of degree below threshold, it returns ErrInconsistent.
 func CombineChecked[T mldsa.Scalable](indices []int, shares [][]T, threshold int) ([]T, error) {
 	if err := CheckIndices(indices); err != nil {
 		return nil, err

@@ -38,7 +38,7 @@ func TestExactlyTheThresholdRecovers(t *testing.T) {
 				for _, i := range indices {
 					subset = append(subset, shares[i-1])
 				}
-				got, err := Combine(indices, subset)
+				got, err := interpolate(indices, subset)
 				if err != nil || slices.Equal(got, secret) != (bits.OnesCount(set) >= threshold) {
 					t.Fatalf("%d-of-%d, set %v: %v", threshold, n, indices, err)
 				}
@@ -87,11 +87,11 @@ func TestDegreeCheck(t *testing.T) {
 func TestBadInput(t *testing.T) {
 	secret, shares, _ := deal(t, 2, 2)
 	for _, indices := range [][]int{{}, {0, 1}, {1, 1}, {1, -2}, {1, 256}, {1, mldsa.Q}, {1, 2 + mldsa.Q}, {1}, {1, 2, 3}} {
-		if _, err := Combine(indices, shares); err == nil {
+		if _, err := interpolate(indices, shares); err == nil {
 			t.Errorf("indices %v were taken", indices)
 		}
 	}
-	if _, err := Combine([]int{1, 2}, [][]mldsa.Element{shares[0], shares[1][1:]}); err == nil {
+	if _, err := interpolate([]int{1, 2}, [][]mldsa.Element{shares[0], shares[1][1:]}); err == nil {
 		t.Error("a short share was taken")
 	}
 	if _, err := CombineChecked([]int{1, 2}, shares, 3); err == nil {
@@ -114,4 +114,9 @@ func TestKeyRoundTrip(t *testing.T) {
 	if err != nil || key.Public.CheckSecret(got) != nil {
 		t.Fatalf("the key did not come back: %v", err)
 	}
+}
+
+// interpolate combines however many shares it is given.
+func interpolate[T mldsa.Scalable](indices []int, shares [][]T) ([]T, error) {
+	return CombineChecked(indices, shares, len(indices))
 }

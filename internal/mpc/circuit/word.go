@@ -23,18 +23,6 @@ func (w Word) Bit(i int) Wire {
 	return w[i]
 }
 
-// Shl returns w·2^k.
-func (w Word) Shl(k int) Word { return append(Constant(0, k), w...) }
-
-// SignExtend returns the two's complement number w at a greater width.
-func (w Word) SignExtend(width int) Word {
-	out := make(Word, width)
-	for i := range out {
-		out[i] = w[min(i, len(w)-1)]
-	}
-	return out
-}
-
 // Complement returns w with every bit flipped, which is −1 − w.
 func (b *Builder) Complement(w Word) Word {
 	out := make(Word, len(w))
