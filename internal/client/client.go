@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -263,6 +264,9 @@ func (s *Session) Request(ctx context.Context, job request.Job, o Options) (*req
 const clockSkew = 5 * time.Second
 
 func (s *Session) sign(ctx context.Context, req *request.Request, message *request.Message, o Options) (*Result, error) {
+	if s.Local != nil {
+		s.startQuorum(o.With)
+	}
 	sign := profiles[s.Manifest.Profile]
 	if o.Progress == nil {
 		o.Progress = func(party.Progress) {}
@@ -275,4 +279,20 @@ func (s *Session) sign(ctx context.Context, req *request.Request, message *reque
 		return nil, errors.New("the group returned a signature that does not verify")
 	}
 	return &Result{Signature: signed.Signature, Signers: signed.Signers, Request: req}, nil
+}
+
+// startQuorum starts the local parties that a signature will ask first. Their
+// homes are then unlocked before the message streams, so that the memory of the
+// two does not add up. One that cannot start is reported when it is asked.
+func (s *Session) startQuorum(with []int) {
+	started := 0
+	for _, p := range s.Manifest.Parties() {
+		signs := p.Role == group.RoleSigner
+		if signs && (started == s.Manifest.Threshold || len(with) > 0 && !slices.Contains(with, p.Index)) {
+			continue
+		}
+		if _, err := s.Local.Env(p); err == nil && signs {
+			started++
+		}
+	}
 }

@@ -153,6 +153,12 @@ func BenchmarkLargeFile(b *testing.B) {
 			target := g.Dir
 			if flag == "home" {
 				target = g.Start().Home(group.Client)
+			} else { // unlocking a home takes more memory than all the rest
+				b.Setenv("QUORATE_PASSPHRASE", "bench")
+				b.Setenv("QUORATE_NEW_PASSPHRASE", "bench")
+				for _, p := range append(g.Manifest.Parties(), group.Client) {
+					daemontest.MustRun(b, "passphrase", "--home", g.Home(p))
+				}
 			}
 			var peak int64
 			b.SetBytes(size * megabyte)

@@ -25,6 +25,7 @@ const (
 	workFactor    = 16
 	maxWorkFactor = 20
 
+	scryptGCPercent = 2
 	passphraseTries = 3
 )
 
@@ -44,6 +45,8 @@ func withScrypt(run func() ([]byte, error)) ([]byte, error) {
 	defer scryptTurn.Unlock()
 	debug.FreeOSMemory()
 	defer debug.FreeOSMemory()
+	// Otherwise the collector would let other work make as much garbage again.
+	defer debug.SetGCPercent(debug.SetGCPercent(scryptGCPercent))
 	return run()
 }
 

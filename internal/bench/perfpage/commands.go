@@ -76,7 +76,7 @@ func goBenchmarks() []goBenchmark {
 		Command: "test ./internal/e2e -run - -bench LoseSigner -benchtime 1x",
 		Columns: []column{{"s-longest", "Longest request, s"}},
 	}, {
-		Title:   "The same group signing a file of 256 MB, with `--dir` and through daemons",
+		Title:   "The same group signing a file of 256 MB, with `--dir` and passphrases, and through daemons",
 		Command: "test ./internal/e2e -run - -bench LargeFile -benchtime 1x",
 		Columns: []column{{"MB/s", "MB a second"}, {"MB-peak", "Peak memory of the largest process, MB"}},
 	}}
