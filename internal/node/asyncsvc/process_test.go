@@ -121,11 +121,16 @@ func TestSIGKILLAtEachStep(t *testing.T) {
 		acknowledged = append(acknowledged, len(acknowledged)+1)
 		return o.approval(len(acknowledged))
 	}
+	// A server that has just restarted may miss the first question. Nobody sends
+	// an approval again, so one that was lost stays missing.
 	nothingLost := func(step string) {
 		t.Helper()
-		if got := o.state().Progress.Approved; !slices.Equal(got, acknowledged) {
-			t.Fatalf("%s: the servers have %v, and acknowledged %v", step, got, acknowledged)
-		}
+		daemontest.Eventually(t, func() error {
+			if got := o.state().Progress.Approved; !slices.Equal(got, acknowledged) {
+				return fmt.Errorf("%s: the servers have %v, and acknowledged %v", step, got, acknowledged)
+			}
+			return nil
+		})
 	}
 
 	for i, victim := range servers {
