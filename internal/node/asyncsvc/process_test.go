@@ -146,8 +146,11 @@ func TestSIGKILLAtEachStep(t *testing.T) {
 		g.Daemon(other).Kill()
 		o.deliver(next())
 		o.crash(victim)
+		if got := o.state().Progress.Approved; !slices.Contains(got, len(acknowledged)) {
+			t.Fatalf("%s alone acknowledged approval %d, and now has %v", victim, len(acknowledged), got)
+		}
+		g.Start(other) // it may be the only one with an earlier approval
 		nothingLost("before passing an approval on")
-		g.Start(other)
 
 		e, daemon := next(), g.Daemon(victim)
 		time.AfterFunc(time.Duration(moment.IntN(3000))*time.Microsecond, daemon.Kill)
