@@ -9,10 +9,11 @@ import (
 	"strings"
 
 	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/shamir"
 )
 
 // MaxSigners is the largest N.
-const MaxSigners = 255
+const MaxSigners = shamir.MaxShares
 
 // A Profile says how a group signs, and so whom it trusts. It never changes.
 type Profile string
@@ -52,15 +53,7 @@ func (p Profile) Parties(n int) []Party {
 
 // CheckSize requires 2 ≤ threshold ≤ signers ≤ MaxSigners.
 func CheckSize(threshold, signers int) error {
-	switch {
-	case threshold < 2:
-		return fault.Input(fmt.Errorf("a threshold of %d would let one signer act alone; choose at least 2", threshold))
-	case signers > MaxSigners:
-		return fault.Input(fmt.Errorf("%d signers are over the limit; choose at most %d", signers, MaxSigners))
-	case threshold > signers:
-		return fault.Input(fmt.Errorf("the threshold %d is more than the %d signers; lower the threshold or add signers", threshold, signers))
-	}
-	return nil
+	return fault.Input(shamir.CheckSize(threshold, signers))
 }
 
 // A Role is what a party does.

@@ -23,11 +23,11 @@ var ErrInconsistent = errors.New("the shares do not lie on one polynomial of deg
 func CheckSize(threshold, n int) error {
 	switch {
 	case threshold < 2:
-		return fmt.Errorf("the threshold is %d and must be at least 2, or one share would be the whole key", threshold)
+		return fmt.Errorf("a threshold of %d would let one signer act alone; choose at least 2", threshold)
 	case n > MaxShares:
-		return fmt.Errorf("%d signers are too many: the limit is %d", n, MaxShares)
+		return fmt.Errorf("%d signers are over the limit; choose at most %d", n, MaxShares)
 	case threshold > n:
-		return fmt.Errorf("the threshold %d is more than the %d signers", threshold, n)
+		return fmt.Errorf("the threshold %d is more than the %d signers; lower the threshold or add signers", threshold, n)
 	}
 	return nil
 }
