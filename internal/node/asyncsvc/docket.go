@@ -46,7 +46,7 @@ type docket struct {
 	call    *approval.Call // nil until paired
 	box     *approval.Box  // likewise
 	held    map[digest.Digest]bool
-	denials map[int]string
+	denials map[int]*approval.Decision
 	// unsynced are the decisions that the other server is not known to have.
 	unsynced []*approval.Decision
 	// doubted is set when the other server may have restarted, and lost some.
@@ -129,7 +129,7 @@ func (d *docket) take(decision *approval.Decision) error {
 			return err
 		}
 	} else {
-		d.denials[decision.Signer] = decision.Reason
+		d.denials[decision.Signer] = decision
 	}
 	d.held[decision.Hash] = true
 	d.unsynced = append(d.unsynced, decision)
@@ -186,6 +186,15 @@ func (d *docket) deniers() []int {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(d.denials)), func(i int) bool { return slices.Contains(approved, i) })
 }
 
+// signedDenials go with an ending to the other server, which may not have had
+// them all. Once d has ended, this needs no lock.
+func (d *docket) signedDenials() (encoded [][]byte) {
+	for _, signer := range slices.Sorted(maps.Keys(d.denials)) {
+		encoded = append(encoded, d.denials[signer].Bytes())
+	}
+	return encoded
+}
+
 // end closes the docket, unless it is closed, and wipes its secrets from memory.
 func (d *docket) end(ending *asyncpb.Ending) {
 	if d.final != nil {
@@ -235,7 +244,7 @@ func (d *docket) standing() *asyncpb.Standing {
 		s.FailedSets = append(s.FailedSets, convert[byte](set))
 	}
 	for _, signer := range d.deniers() {
-		s.Denied = append(s.Denied, &asyncpb.Standing_Note{Signer: uint32(signer), Reason: []byte(d.denials[signer])})
+		s.Denied = append(s.Denied, &asyncpb.Standing_Note{Signer: uint32(signer), Reason: []byte(d.denials[signer].Reason)})
 	}
 	faults := d.box.SetAside()
 	for _, signer := range slices.Sorted(maps.Keys(faults)) {

@@ -140,7 +140,7 @@ func (s *server) newDocket(r *request.Request) (*docket, error) {
 	return &docket{
 		id: r.Hash(), request: r, manifest: s.env.Manifest, subject: subject, self: s.self, shelf: s.shelf,
 		wake: make(chan struct{}, 1), ended: make(chan struct{}), erased: make(chan struct{}),
-		news: newBeacon(), held: map[digest.Digest]bool{}, denials: map[int]string{},
+		news: newBeacon(), held: map[digest.Digest]bool{}, denials: map[int]*approval.Decision{},
 	}, nil
 }
 
@@ -225,7 +225,7 @@ func (s *server) replay(d *docket, disk diskShelf) error {
 func (s *server) retire(ctx context.Context, d *docket) {
 	s.announce()
 	s.record(d)
-	closed := &asyncpb.Closed{FormatVersion: shelfVersion, Request: d.request.Marshal(), Standing: d.final}
+	closed := &asyncpb.Closed{FormatVersion: shelfVersion, Request: d.request.Marshal(), Standing: d.final, Denials: d.signedDenials()}
 	for retry := backoff(0); ; {
 		err := errors.Join(s.shelf.putClosed(d.id, closed), s.shelf.erase(d.id))
 		if err == nil {

@@ -44,7 +44,7 @@ func (s *server) tend(ctx context.Context, d *docket) {
 		defer close(told)
 		ctx, cancel := context.WithTimeout(ctx, farewellTime)
 		defer cancel()
-		_, _ = s.peer.Sync(ctx, &asyncpb.SyncRequest{Id: d.id[:], Ending: d.final.GetEnding()})
+		_, _ = s.peer.Sync(ctx, &asyncpb.SyncRequest{Id: d.id[:], Ending: d.final.GetEnding(), Denials: d.signedDenials()})
 	}()
 	s.retire(ctx, d)
 	<-told
@@ -121,7 +121,7 @@ func (s *server) sync(ctx context.Context, d *docket) error {
 	case d.final != nil:
 		return nil
 	case in.GetEnding() != nil:
-		return s.adopt(d, in.GetEnding())
+		return s.adopt(d, in.GetEnding(), in.GetDenials())
 	case in.GetUnknown() && wasPaired:
 		// It stored its key before it offered it, so it has lost its files.
 		d.end(failure(fmt.Errorf("%s has lost it; file it again", servers[1-s.self])))
@@ -156,18 +156,18 @@ func (s *server) Sync(ctx context.Context, in *asyncpb.SyncRequest) (*asyncpb.Sy
 	case err != nil:
 		return nil, err
 	case closed != nil:
-		return &asyncpb.SyncResponse{Ending: closed.GetStanding().GetEnding()}, nil
+		return &asyncpb.SyncResponse{Ending: closed.GetStanding().GetEnding(), Denials: closed.GetDenials()}, nil
 	}
 
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.final == nil && in.GetEnding() != nil {
-		if err := s.adopt(d, in.GetEnding()); err != nil {
+		if err := s.adopt(d, in.GetEnding(), in.GetDenials()); err != nil {
 			return nil, err
 		}
 	}
 	if d.final != nil {
-		return &asyncpb.SyncResponse{Ending: d.final.GetEnding()}, nil
+		return &asyncpb.SyncResponse{Ending: d.final.GetEnding(), Denials: d.signedDenials()}, nil
 	}
 	if err := s.pair(d, in.GetOffer()); err != nil {
 		return nil, err
@@ -207,8 +207,8 @@ func (s *server) pair(d *docket, offer []byte) error {
 }
 
 // adopt ends d as the other server says that it has. Either server can stop a
-// request anyway, so only a signature needs checking.
-func (s *server) adopt(d *docket, theirs *asyncpb.Ending) error {
+// request anyway, so only a signature, and who denied, need checking.
+func (s *server) adopt(d *docket, theirs *asyncpb.Ending, denials [][]byte) error {
 	ending := &asyncpb.Ending{Outcome: theirs.GetOutcome()}
 	switch ending.GetOutcome() {
 	case asyncpb.Ending_OUTCOME_SIGNED:
@@ -221,6 +221,11 @@ func (s *server) adopt(d *docket, theirs *asyncpb.Ending) error {
 		fallthrough
 	default:
 		ending = failure(fmt.Errorf("%s reports: %s", servers[1-s.self], theirs.GetDetail()))
+	}
+	for _, encoded := range atMost(denials, d.manifest.Signers()) {
+		if denial, err := d.verify(encoded); err == nil && !denial.Approves && d.room(denial) == nil {
+			_ = s.take(d, denial) // It logs a failure, which must not keep d open.
+		}
 	}
 	d.end(ending)
 	return nil

@@ -897,8 +897,10 @@ type SyncRequest struct {
 	Id    []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	Offer []byte                 `protobuf:"bytes,2,opt,name=offer,proto3" json:"offer,omitempty"`
 	// The decisions that the other server is not known to have.
-	Entries       []*SyncRequest_Entry `protobuf:"bytes,3,rep,name=entries,proto3" json:"entries,omitempty"`
-	Ending        *Ending              `protobuf:"bytes,4,opt,name=ending,proto3" json:"ending,omitempty"`
+	Entries []*SyncRequest_Entry `protobuf:"bytes,3,rep,name=entries,proto3" json:"entries,omitempty"`
+	Ending  *Ending              `protobuf:"bytes,4,opt,name=ending,proto3" json:"ending,omitempty"`
+	// With an ending, the denials that the request had, as they were signed.
+	Denials       [][]byte `protobuf:"bytes,5,rep,name=denials,proto3" json:"denials,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -961,14 +963,23 @@ func (x *SyncRequest) GetEnding() *Ending {
 	return nil
 }
 
+func (x *SyncRequest) GetDenials() [][]byte {
+	if x != nil {
+		return x.Denials
+	}
+	return nil
+}
+
 type SyncResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The request has not been filed here.
 	Unknown bool   `protobuf:"varint,1,opt,name=unknown,proto3" json:"unknown,omitempty"`
 	Offer   []byte `protobuf:"bytes,2,opt,name=offer,proto3" json:"offer,omitempty"`
 	// This server's image for each entry, in order.
-	Images        [][]byte `protobuf:"bytes,3,rep,name=images,proto3" json:"images,omitempty"`
-	Ending        *Ending  `protobuf:"bytes,4,opt,name=ending,proto3" json:"ending,omitempty"`
+	Images [][]byte `protobuf:"bytes,3,rep,name=images,proto3" json:"images,omitempty"`
+	Ending *Ending  `protobuf:"bytes,4,opt,name=ending,proto3" json:"ending,omitempty"`
+	// As in SyncRequest.
+	Denials       [][]byte `protobuf:"bytes,5,rep,name=denials,proto3" json:"denials,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1027,6 +1038,13 @@ func (x *SyncResponse) GetImages() [][]byte {
 func (x *SyncResponse) GetEnding() *Ending {
 	if x != nil {
 		return x.Ending
+	}
+	return nil
+}
+
+func (x *SyncResponse) GetDenials() [][]byte {
+	if x != nil {
+		return x.Denials
 	}
 	return nil
 }
@@ -1127,6 +1145,8 @@ type Closed struct {
 	FormatVersion uint32    `protobuf:"varint,1,opt,name=format_version,json=formatVersion,proto3" json:"format_version,omitempty"`
 	Request       []byte    `protobuf:"bytes,2,opt,name=request,proto3" json:"request,omitempty"`
 	Standing      *Standing `protobuf:"bytes,3,opt,name=standing,proto3" json:"standing,omitempty"`
+	// The denials as they were signed, for a server that missed the ending.
+	Denials       [][]byte `protobuf:"bytes,4,rep,name=denials,proto3" json:"denials,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1178,6 +1198,13 @@ func (x *Closed) GetRequest() []byte {
 func (x *Closed) GetStanding() *Standing {
 	if x != nil {
 		return x.Standing
+	}
+	return nil
+}
+
+func (x *Closed) GetDenials() [][]byte {
+	if x != nil {
+		return x.Denials
 	}
 	return nil
 }
@@ -1410,28 +1437,31 @@ const file_quorate_v1_async_proto_rawDesc = "" +
 	"\rCancelRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\"B\n" +
 	"\x0eCancelResponse\x120\n" +
-	"\bstanding\x18\x01 \x01(\v2\x14.quorate.v1.StandingR\bstanding\"\xd3\x01\n" +
+	"\bstanding\x18\x01 \x01(\v2\x14.quorate.v1.StandingR\bstanding\"\xed\x01\n" +
 	"\vSyncRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x14\n" +
 	"\x05offer\x18\x02 \x01(\fR\x05offer\x127\n" +
 	"\aentries\x18\x03 \x03(\v2\x1d.quorate.v1.SyncRequest.EntryR\aentries\x12*\n" +
-	"\x06ending\x18\x04 \x01(\v2\x12.quorate.v1.EndingR\x06ending\x1a9\n" +
+	"\x06ending\x18\x04 \x01(\v2\x12.quorate.v1.EndingR\x06ending\x12\x18\n" +
+	"\adenials\x18\x05 \x03(\fR\adenials\x1a9\n" +
 	"\x05Entry\x12\x1a\n" +
 	"\bdecision\x18\x01 \x01(\fR\bdecision\x12\x14\n" +
-	"\x05image\x18\x02 \x01(\fR\x05image\"\x82\x01\n" +
+	"\x05image\x18\x02 \x01(\fR\x05image\"\x9c\x01\n" +
 	"\fSyncResponse\x12\x18\n" +
 	"\aunknown\x18\x01 \x01(\bR\aunknown\x12\x14\n" +
 	"\x05offer\x18\x02 \x01(\fR\x05offer\x12\x16\n" +
 	"\x06images\x18\x03 \x03(\fR\x06images\x12*\n" +
-	"\x06ending\x18\x04 \x01(\v2\x12.quorate.v1.EndingR\x06ending\"'\n" +
+	"\x06ending\x18\x04 \x01(\v2\x12.quorate.v1.EndingR\x06ending\x12\x18\n" +
+	"\adenials\x18\x05 \x03(\fR\adenials\"'\n" +
 	"\x0fStartRunRequest\x12\x14\n" +
 	"\x05nonce\x18\x01 \x01(\fR\x05nonce\"(\n" +
 	"\x10StartRunResponse\x12\x14\n" +
-	"\x05nonce\x18\x01 \x01(\fR\x05nonce\"{\n" +
+	"\x05nonce\x18\x01 \x01(\fR\x05nonce\"\x95\x01\n" +
 	"\x06Closed\x12%\n" +
 	"\x0eformat_version\x18\x01 \x01(\rR\rformatVersion\x12\x18\n" +
 	"\arequest\x18\x02 \x01(\fR\arequest\x120\n" +
-	"\bstanding\x18\x03 \x01(\v2\x14.quorate.v1.StandingR\bstanding2\xf1\x03\n" +
+	"\bstanding\x18\x03 \x01(\v2\x14.quorate.v1.StandingR\bstanding\x12\x18\n" +
+	"\adenials\x18\x04 \x03(\fR\adenials2\xf1\x03\n" +
 	"\x05Async\x12;\n" +
 	"\x04File\x12\x17.quorate.v1.FileRequest\x1a\x18.quorate.v1.FileResponse(\x01\x129\n" +
 	"\x04List\x12\x17.quorate.v1.ListRequest\x1a\x18.quorate.v1.ListResponse\x126\n" +
