@@ -14,7 +14,7 @@ var division = regexp.MustCompile(`\)\s+(V?[IUSF]?(DIV|REM)[A-Z]*\s|CALL\s+(math
 
 func divisions(t *testing.T, arch string, args ...string) (found []string) {
 	t.Helper()
-	cmd := exec.CommandContext(t.Context(), "go", append([]string{"build", "-o", os.DevNull, "-gcflags=-S", "-asmflags=-S"}, args...)...)
+	cmd := exec.CommandContext(t.Context(), "go", append([]string{"build", "-trimpath", "-o", os.DevNull, "-gcflags=-S", "-asmflags=-S"}, args...)...)
 	cmd.Env = append(os.Environ(), "GOARCH="+arch)
 	listing, err := cmd.CombinedOutput()
 	if err != nil || !strings.Contains(string(listing), "STEXT") {

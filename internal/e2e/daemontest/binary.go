@@ -35,7 +35,8 @@ var build = sync.OnceValues(func() (string, error) {
 	if runtime.GOOS == "windows" {
 		path += ".exe"
 	}
-	out, err := exec.Command("go", "build", "-ldflags=-w", "-o", path, "github.com/quorate/quorate/cmd/quorate").CombinedOutput()
+	// With -trimpath, as in the Makefile, nothing is compiled a second time.
+	out, err := exec.Command("go", "build", "-trimpath", "-ldflags=-w", "-o", path, "github.com/quorate/quorate/cmd/quorate").CombinedOutput()
 	if err != nil {
 		return "", fmt.Errorf("%w: %s", err, out)
 	}

@@ -110,7 +110,7 @@ func run(ctx context.Context) error {
 		return fmt.Errorf("cannot make network namespaces, which takes root and iproute2: %w", err)
 	}
 	quorate, keys := filepath.Join(work, "quorate"), filepath.Join(work, "keys")
-	if err := command(ctx, "go", "build", "-o", quorate, "github.com/quorate/quorate/cmd/quorate"); err != nil {
+	if err := command(ctx, "go", "build", "-trimpath", "-o", quorate, "github.com/quorate/quorate/cmd/quorate"); err != nil {
 		return err
 	}
 	if err := makeGroup(ctx, quorate, keys); err != nil {
