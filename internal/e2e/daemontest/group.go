@@ -3,7 +3,6 @@ package daemontest
 import (
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net"
 	"net/http"
 	"os"
@@ -21,39 +20,6 @@ import (
 	"github.com/quorate/quorate/internal/node/config"
 	"github.com/quorate/quorate/internal/store"
 )
-
-var (
-	portsMu  sync.Mutex
-	nextPort = lowPort + rand.IntN(highPort-lowPort)
-)
-
-// These lie below the ports that systems give to outgoing connections.
-const lowPort, highPort = 12000, 32000
-
-// FreePorts returns the first of n loopback ports in a row that are not in use.
-func FreePorts(t testing.TB, n int) int {
-	t.Helper()
-	portsMu.Lock()
-	defer portsMu.Unlock()
-	for tried, free := 0, 0; tried < highPort-lowPort; tried++ {
-		if nextPort++; nextPort >= highPort {
-			nextPort, free = lowPort, 0
-		}
-		ln, err := net.Listen("tcp", loopback(nextPort))
-		if err != nil {
-			free = 0
-			continue
-		}
-		_ = ln.Close()
-		if free++; free == n {
-			return nextPort - n + 1
-		}
-	}
-	t.Fatalf("no %d free ports in a row", n)
-	return 0
-}
-
-func loopback(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
 
 // A Group is a directory of homes, and their daemons. The test's end kills them,
 // and shows their logs if it failed.
