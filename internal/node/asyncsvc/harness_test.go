@@ -6,6 +6,7 @@ import (
 	"errors"
 	"log/slog"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -330,12 +331,19 @@ func (f filed) stalled() *State {
 	return accounts[0].State
 }
 
+// ending returns the first ending that the client hears of, once the other server
+// has caught up, if it runs.
 func (f filed) ending() *State {
 	f.t.Helper()
 	ctx, cancel := context.WithTimeout(f.t.Context(), patience)
 	defer cancel()
 	state, err := f.client.Wait(ctx, f.state(), func(*State) {})
 	check(f.t, err)
+	eventually(f.t, "no server has the request open", func() bool {
+		accounts, err := f.client.accounts(ctx, f.id)
+		check(f.t, err)
+		return !slices.ContainsFunc(accounts, func(a account) bool { return a.Outcome == "open" })
+	})
 	return state
 }
 
