@@ -182,7 +182,8 @@ func (h *history) gossip() *group.Manifest {
 	return top
 }
 
-// signs requires that some epoch can sign once the homes have talked.
+// signs requires that some epoch can sign once the homes have talked. Where a
+// signature is costly, it only requires that the shares give the key.
 func (h *history) signs() *group.Manifest {
 	h.t.Helper()
 	top := h.gossip()
@@ -255,7 +256,9 @@ func TestRandomHistories(t *testing.T) {
 				h.finish(s)
 				h.invariants()
 			}
-			h.signs()
+			if top := h.signs(); top.Profile != group.ProfileCoordinator {
+				h.signJointly(t, top)
+			}
 		})
 	}
 }
