@@ -30,7 +30,7 @@ type Client struct {
 	session atomic.Pointer[Session]
 
 	catchingUp chan struct{} // holds a token while one call catches up
-	searched   time.Time
+	searched   time.Time     // when the last search began that was not cut short
 }
 
 // A Session is a Client in one epoch.
@@ -218,12 +218,15 @@ func (c *Client) catchUp(ctx context.Context, stale *Session, limit time.Duratio
 	case <-ctx.Done():
 		return
 	}
-	if c.Session() != stale || c.searched.After(asked) {
-		return // another call has just looked
+	if ctx.Err() != nil || c.Session() != stale || c.searched.After(asked) {
+		return // it is too late, or another call has just looked
 	}
-	defer func() { c.searched = time.Now() }()
+	began := time.Now()
 	// Another process may have caught the home up, so look whatever this returns.
 	_, _ = epochsvc.CatchUp(ctx, c.home)
+	if ctx.Err() == nil {
+		c.searched = began
+	}
 	if epoch, err := c.home.Current(); err != nil || epoch.Manifest.Epoch == stale.Manifest.Epoch {
 		return
 	}
