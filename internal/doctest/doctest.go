@@ -26,12 +26,14 @@ import (
 
 // Options adapt a page to the machine that tests it.
 type Options struct {
-	Dir     string        // where commands start; a new temporary directory if empty
-	Path    []string      // directories put first on PATH, such as that of the quorate binary
-	Env     []string      // further variables, as NAME=VALUE
-	Replace []string      // old, new pairs applied to the page, such as host names and ports
-	Timeout time.Duration // for the whole page; two minutes if zero
+	Dir     string   // where commands start; a new temporary directory if empty
+	Path    []string // directories put first on PATH, such as that of the quorate binary
+	Env     []string // further variables, as NAME=VALUE
+	Replace []string // old, new pairs applied to the page, such as host names and ports
 }
+
+// patience ends a page that hangs. It is no measure of speed.
+const patience = 5 * time.Minute
 
 // checkpoint is printed where the page shows output.
 const checkpoint = "--- doctest checkpoint ---"
@@ -84,16 +86,13 @@ func execute(t *testing.T, script string, o Options) (string, error) {
 	if o.Dir == "" {
 		o.Dir = t.TempDir()
 	}
-	if o.Timeout == 0 {
-		o.Timeout = 2 * time.Minute
-	}
 	// A file, unlike a pipe, does not make Run wait for background commands.
 	log, err := os.Create(filepath.Join(t.TempDir(), "output"))
 	if err != nil {
 		return "", err
 	}
 	defer func() { _ = log.Close() }()
-	ctx, cancel := context.WithTimeout(t.Context(), o.Timeout)
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, bash, "-c", script)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = o.Dir, log, log
