@@ -136,29 +136,29 @@ type channel struct {
 	latest   atomic.Pointer[attempt]
 }
 
-// An attempt is how one try to connect ended.
+// An attempt is one try to connect, and how it ended.
 type attempt struct {
-	err error
-	at  time.Time
+	began, ended time.Time
+	err          error
 }
 
-// Before a call fails for want of a connection, it waits this long for a new
-// attempt, unless the last one is as recent as freshAttempt.
+// Before a call fails for want of a connection, it waits up to retryWait for an
+// attempt that began after the call did. Attempts are at least attemptGap apart,
+// however many calls wait.
 const (
-	retryWait    = 500 * time.Millisecond
-	freshAttempt = 20 * time.Millisecond
+	retryWait  = 500 * time.Millisecond
+	attemptGap = 20 * time.Millisecond
 )
 
 // retryNow cuts the backoff short, so that a peer is used as soon as it is back.
 func (c *channel) retryNow(ctx context.Context) {
-	last := c.latest.Load()
-	if last == nil || time.Since(last.at) < freshAttempt && last.err != nil || c.conn.GetState() != connectivity.TransientFailure {
-		return
-	}
-	c.conn.ResetConnectBackoff()
-	for end := time.Now().Add(retryWait); time.Now().Before(end) && ctx.Err() == nil; time.Sleep(2 * time.Millisecond) {
-		if next := c.latest.Load(); next != last && next.err != nil || c.conn.GetState() != connectivity.TransientFailure {
+	for asked := time.Now(); c.conn.GetState() == connectivity.TransientFailure; time.Sleep(2 * time.Millisecond) {
+		last := c.latest.Load()
+		if last == nil || last.err != nil && last.began.After(asked) || ctx.Err() != nil || time.Since(asked) > retryWait {
 			return
+		}
+		if time.Since(last.ended) >= attemptGap {
+			c.conn.ResetConnectBackoff()
 		}
 	}
 }
@@ -168,8 +168,9 @@ func (d *tcpDialer) newChannel(t Target) (*channel, error) {
 	var err error
 	c.conn, err = grpc.NewClient("passthrough:///peer",
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+			began := time.Now()
 			conn, err := d.connect(ctx, t)
-			c.latest.Store(&attempt{err, time.Now()})
+			c.latest.Store(&attempt{began, time.Now(), err})
 			return conn, err
 		}),
 		grpc.WithTransportCredentials(established{}),

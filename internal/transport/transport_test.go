@@ -190,6 +190,17 @@ func TestUnknownIdentityIsRefused(t *testing.T) {
 	})
 }
 
+func TestCallDoesNotFailOnAnEarlierAttempt(t *testing.T) {
+	w := tcpWorld(t)
+	h, id := w.host(), newIdentity(t)
+	conn := w.dialer(id).Dial(h.target)
+	wantError(t, callStatus(t.Context(), conn), ErrUnknownToPeer, "")
+	h.admit(id, Clients, "alice")
+	if err := callStatus(t.Context(), conn); err != nil {
+		t.Fatal(err)
+	}
+}
+
 func TestServerIsPinned(t *testing.T) {
 	onBothNetworks(t, func(t *testing.T, w *world) {
 		h, id, second := w.host(), newIdentity(t), newIdentity(t)
