@@ -27,6 +27,7 @@ type trial struct {
 	parties    int
 	real       bool // OT and triples as in production, in place of their ideal twin
 	perJob     bool // each job brings its shares, as in profile async
+	ownSizes   bool // width and batch follow the round trip, as in production
 	evaluation engine.Evaluation
 	config     Config
 	configure  func(party int, config *Config)
@@ -159,7 +160,7 @@ func (tr *trial) launch(ctx context.Context, r *Run) {
 	self := r.mesh.Self
 	tr.runs[self], tr.results[self] = r, make(chan result, 1)
 	// A busy machine's round trip would change the width from one test to the next.
-	if r.signer.e.RoundTrip() < 40*time.Millisecond {
+	if !tr.ownSizes {
 		r.sizes.width, r.sizes.batch = 1, 1
 	}
 	if tr.nonce != nil {

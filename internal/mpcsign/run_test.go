@@ -28,7 +28,7 @@ func TestFlightsFromAWarmPool(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			net := link.NewNetwork(want.parties, link.Shape{Delay: delay})
 			tr := caseTrial(c, want.parties)
-			tr.evaluation, tr.perJob, tr.meshes = engine.Fastest, want.perJob, net.Meshes()
+			tr.evaluation, tr.ownSizes, tr.perJob, tr.meshes = engine.Fastest, true, want.perJob, net.Meshes()
 			tr.config = Config{Attempts: 2, Loads: 1, Manual: true}
 			tr.mustStart(t).fill(t)
 			net.Take()

@@ -31,6 +31,15 @@ func (w *world) members(n int) (hosts []*host, targets []Target) {
 	return hosts, targets
 }
 
+// awaitLink returns once a link waits for h to claim it.
+func (h *host) awaitLink() {
+	for board, waiting := &h.server.links, 0; waiting == 0; time.Sleep(time.Millisecond) {
+		board.lock()
+		waiting = len(board.waiting)
+		board.mu.Unlock()
+	}
+}
+
 func frameOf(from, size int) []byte {
 	frame := make([]byte, size)
 	_, _ = rand.NewChaCha8([32]byte{byte(from)}).Read(frame)
@@ -80,14 +89,15 @@ func TestMeshCarriesFramesOfAnySize(t *testing.T) {
 func TestMeshNamesWhoIsMissing(t *testing.T) {
 	onBothNetworks(t, func(t *testing.T, w *world) {
 		hosts, targets := w.members(3)
-		ctx, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
-		defer cancel()
 		// Party 1 offers a link under the right session, which cannot pass for party 0's.
 		conn, err := w.dialer(hosts[1].ids[0]).join(t.Context(), targets[2], digest.Of("session"))
 		if err != nil {
 			t.Fatal(err)
 		}
 		defer func() { _ = conn.Close() }()
+		hosts[2].awaitLink()
+		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+		defer cancel()
 		_, err = hosts[2].server.Mesh(ctx, w.dialer(hosts[2].ids[0]), digest.Of("session"), 2, targets)
 		if silent, ok := errors.AsType[*link.PeerError](err); !ok || silent.Peer != 0 {
 			t.Fatalf("got %v", err)
