@@ -33,7 +33,7 @@ linters:
   exclusions:
     generated: lax
     rules:
-      - path: internal/vectors/
+      - path: internal/dev/vectors/
         linters: [depguard]
 
 issues:

@@ -19,13 +19,13 @@ demo: build
 
 test:
 	$(GO) test -trimpath -timeout 14m ./...
-	$(GO) test -trimpath -tags purego ./internal/mldsa ./internal/mpc/block ./internal/mpc/proof
+	$(GO) test -trimpath -tags purego ./internal/key/mldsa ./internal/mpc/block ./internal/mpc/pairwise/proof
 
 test-long:
 	QUORATE_LONG=1 $(GO) test -trimpath -timeout 2h ./...
 
 test-install:
-	$(GO) test -trimpath -tags install -timeout 10m ./internal/dist
+	$(GO) test -trimpath -tags install -timeout 10m ./internal/dev/dist
 
 vet:
 	$(GO) vet -trimpath ./...
@@ -48,17 +48,17 @@ fuzz:
 		$(GO) test -trimpath -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) "$$(dirname $$file)"; done
 
 timing:
-	QUORATE_TIMING=1 $(GO) test -trimpath -count=1 -p 1 -v -run Timing ./internal/coordinator ./internal/timingtest
+	QUORATE_TIMING=1 $(GO) test -trimpath -count=1 -p 1 -v -run Timing ./internal/protocol/coordinator ./internal/dev/timingtest
 
 # Rewrites docs/performance.md. The row with network namespaces needs root.
 performance:
-	$(GO) run -trimpath ./internal/bench/perfpage
+	$(GO) run -trimpath ./internal/dev/perfpage
 
 generate:
 	$(GO) generate ./...
 
 dist:
-	$(GO) run -trimpath ./internal/dist -out dist $(if $(VERSION),-version $(VERSION))
+	$(GO) run -trimpath ./internal/dev/dist -out dist $(if $(VERSION),-version $(VERSION))
 
 clean:
 	rm -rf bin demo dist

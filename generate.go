@@ -6,11 +6,11 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/keyfile"
-	"github.com/quorate/quorate/internal/keygen"
-	"github.com/quorate/quorate/internal/mldsa"
+	"github.com/quorate/quorate/internal/admin/keygen"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/pki/keyfile"
 )
 
 // A Profile says how a group signs, and so whom it trusts. In each, fewer than

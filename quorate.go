@@ -17,13 +17,13 @@ import (
 	stdmldsa "crypto/mldsa"
 	"io"
 
-	"github.com/quorate/quorate/internal/client"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/local"
-	"github.com/quorate/quorate/internal/mldsa"
-	"github.com/quorate/quorate/internal/request"
-	"github.com/quorate/quorate/internal/signer"
-	"github.com/quorate/quorate/internal/store"
+	"github.com/quorate/quorate/internal/admin/local"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/frontdoor/signer"
+	"github.com/quorate/quorate/internal/home/store"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/service/client"
 	"github.com/quorate/quorate/internal/transport"
 )
 

@@ -20,7 +20,7 @@ func TestTheProductImportsNoTestPackage(t *testing.T) {
 	for pkg := range strings.FieldsSeq(string(out)) {
 		if name, ok := strings.CutPrefix(pkg, "github.com/quorate/quorate/internal/"); ok {
 			ours++
-			if strings.HasSuffix(name, "test") && name != "attest" {
+			if strings.HasSuffix(name, "test") {
 				t.Errorf("the product imports %s", pkg)
 			}
 		}

@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/analyze"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/mldsa"
+	"github.com/quorate/quorate/internal/admin/analyze"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/key/mldsa"
 )
 
 func init() { register(newAnalyzeCommand) }

@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/approval"
-	"github.com/quorate/quorate/internal/atomicfile"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/review"
+	"github.com/quorate/quorate/internal/base/atomicfile"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals/review"
 )
 
 func init() {
@@ -186,7 +186,7 @@ func (f *deciding) find(cmd *cobra.Command, d *desk, name string, withMessage bo
 	return c, err
 }
 
-func (f *deciding) send(cmd *cobra.Command, d *desk, e *approval.Envelope, decision string) (err error) {
+func (f *deciding) send(cmd *cobra.Command, d *desk, e *async.Envelope, decision string) (err error) {
 	result := decided{Request: e.Request.String(), Decision: decision, File: f.out}
 	switch f.out {
 	case "":

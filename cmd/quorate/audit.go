@@ -15,11 +15,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/atomicfile"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/node/audit"
-	"github.com/quorate/quorate/internal/store"
-	"github.com/quorate/quorate/internal/timespan"
+	"github.com/quorate/quorate/internal/base/atomicfile"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/timespan"
+	"github.com/quorate/quorate/internal/home/audit"
+	"github.com/quorate/quorate/internal/home/store"
 )
 
 func init() { register(newAuditCommand) }

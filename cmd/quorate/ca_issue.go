@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/ca"
+	"github.com/quorate/quorate/internal/pki/ca"
 )
 
 const subjectUsage = "the `NAME`, like \"CN=Example Root,O=Example,C=US\""

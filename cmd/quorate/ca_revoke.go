@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/ca"
-	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/pki/ca"
 )
 
 type caRevokeFlags struct {

@@ -3,11 +3,11 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/ceremony"
-	"github.com/quorate/quorate/internal/inspect"
-	"github.com/quorate/quorate/internal/node/config"
-	"github.com/quorate/quorate/internal/node/epochsvc"
-	"github.com/quorate/quorate/internal/store"
+	"github.com/quorate/quorate/internal/admin/inspect"
+	"github.com/quorate/quorate/internal/home/config"
+	"github.com/quorate/quorate/internal/home/store"
+	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/service/epochsvc"
 )
 
 func init() { register(newCatchUpCommand) }

@@ -9,12 +9,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/digest"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/node/policy"
-	"github.com/quorate/quorate/internal/store"
-	"github.com/quorate/quorate/internal/textfile"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/home/policy"
+	"github.com/quorate/quorate/internal/home/store"
+	"github.com/quorate/quorate/internal/key/group"
 )
 
 func init() { register(newClientCommand) }

@@ -7,11 +7,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/clienthome"
-	"github.com/quorate/quorate/internal/digest"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/node/config"
-	"github.com/quorate/quorate/internal/store"
+	"github.com/quorate/quorate/internal/admin/clienthome"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/home/config"
+	"github.com/quorate/quorate/internal/home/store"
+	"github.com/quorate/quorate/internal/key/group"
 )
 
 type clientNewFlags struct {

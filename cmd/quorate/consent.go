@@ -12,10 +12,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/quorate/quorate/internal/ceremony"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/node/epochsvc"
-	"github.com/quorate/quorate/internal/node/party"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/service/epochsvc"
+	"github.com/quorate/quorate/internal/service/party"
 )
 
 func init() { register(newConsentCommand) }

@@ -9,15 +9,15 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/atomicfile"
-	"github.com/quorate/quorate/internal/client"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/keydir"
-	"github.com/quorate/quorate/internal/keyfile"
-	"github.com/quorate/quorate/internal/keygen"
-	"github.com/quorate/quorate/internal/local"
-	"github.com/quorate/quorate/internal/node/party"
-	"github.com/quorate/quorate/internal/request"
+	"github.com/quorate/quorate/internal/admin/keygen"
+	"github.com/quorate/quorate/internal/admin/local"
+	"github.com/quorate/quorate/internal/base/atomicfile"
+	"github.com/quorate/quorate/internal/home/keydir"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/pki/keyfile"
+	"github.com/quorate/quorate/internal/service/client"
+	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 )
 

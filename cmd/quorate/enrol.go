@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/ceremony"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/node/epochsvc"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/service/epochsvc"
 )
 
 func init() { register(newEnrolCommand) }

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/store"
+	"github.com/quorate/quorate/internal/home/store"
 )
 
 // A target is the whole group in one directory (--dir), or one party (--home).

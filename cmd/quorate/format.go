@@ -12,12 +12,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/ca"
-	"github.com/quorate/quorate/internal/cms"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/jose"
-	"github.com/quorate/quorate/internal/mldsa"
-	"github.com/quorate/quorate/internal/textfile"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/pki/ca"
+	"github.com/quorate/quorate/internal/pki/cms"
+	"github.com/quorate/quorate/internal/pki/jose"
 )
 
 // A format is how a signature is packaged.

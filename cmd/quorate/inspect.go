@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/inspect"
+	"github.com/quorate/quorate/internal/admin/inspect"
 )
 
 func init() {

@@ -6,13 +6,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/ceremony"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/inspect"
-	"github.com/quorate/quorate/internal/keydir"
-	"github.com/quorate/quorate/internal/keyfile"
-	"github.com/quorate/quorate/internal/node/epochsvc"
-	"github.com/quorate/quorate/internal/node/process"
+	"github.com/quorate/quorate/internal/admin/inspect"
+	"github.com/quorate/quorate/internal/home/keydir"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/pki/keyfile"
+	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/service/daemon/process"
+	"github.com/quorate/quorate/internal/service/epochsvc"
 )
 
 func init() { register(newJoinCommand) }

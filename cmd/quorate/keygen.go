@@ -5,14 +5,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/inspect"
-	"github.com/quorate/quorate/internal/keydir"
-	"github.com/quorate/quorate/internal/keyfile"
-	"github.com/quorate/quorate/internal/keygen"
-	"github.com/quorate/quorate/internal/mldsa"
-	"github.com/quorate/quorate/internal/mpcsign"
+	"github.com/quorate/quorate/internal/admin/inspect"
+	"github.com/quorate/quorate/internal/admin/keygen"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/home/keydir"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/pki/keyfile"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
 )
 
 func init() { register(newKeygenCommand) }

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/fault"
+	"github.com/quorate/quorate/internal/base/fault"
 )
 
 func main() {

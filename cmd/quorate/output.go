@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/quorate/quorate/internal/textfile"
+	"github.com/quorate/quorate/internal/base/textfile"
 )
 
 // printf writes one line of results to standard output. Control characters in it

@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/textfile"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/textfile"
 )
 
 const maxPassphraseFile = 4096

@@ -12,15 +12,15 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/approval"
-	"github.com/quorate/quorate/internal/atomicfile"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/node"
-	"github.com/quorate/quorate/internal/node/asyncsvc"
-	"github.com/quorate/quorate/internal/request"
-	"github.com/quorate/quorate/internal/review"
-	"github.com/quorate/quorate/internal/textfile"
+	"github.com/quorate/quorate/internal/base/atomicfile"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals/review"
+	"github.com/quorate/quorate/internal/service/asyncsvc"
+	"github.com/quorate/quorate/internal/service/node"
 )
 
 func init() { register(newPendingCommand) }
@@ -122,7 +122,7 @@ func (t *target) withDesk(use func(*desk) error) error {
 
 // A candidate is a request that a signer has named.
 type candidate struct {
-	papers *approval.Papers
+	papers *async.Papers
 	// progress is nil if the request came from a file.
 	progress *review.Progress
 }
@@ -131,11 +131,11 @@ type candidate struct {
 // A file that is named by an id must hold that request.
 func (d *desk) find(ctx context.Context, name string, withMessage bool) (*candidate, error) {
 	if _, err := os.Stat(name); err == nil || !isHex(strings.TrimSpace(name)) {
-		file, err := textfile.ReadRaw(name, approval.MaxRequestFile)
+		file, err := textfile.ReadRaw(name, async.MaxRequestFile)
 		if err != nil {
 			return nil, err
 		}
-		papers, err := approval.DecodePapers(file)
+		papers, err := async.DecodePapers(file)
 		if err != nil {
 			return nil, fmt.Errorf("cannot read %s as a request file: %w", name, err)
 		}
@@ -158,7 +158,7 @@ func (d *desk) find(ctx context.Context, name string, withMessage bool) (*candid
 func isHex(s string) bool { return strings.Trim(s, "0123456789abcdefABCDEF") == "" }
 
 // save writes a request's message to a new file, once it is checked.
-func (d *desk) save(ctx context.Context, papers *approval.Papers, path string) error {
+func (d *desk) save(ctx context.Context, papers *async.Papers, path string) error {
 	if _, err := papers.Verify(d.manifest); err != nil {
 		return err
 	}
@@ -177,7 +177,7 @@ func (d *desk) save(ctx context.Context, papers *approval.Papers, path string) e
 
 // review reads a candidate's message, and checks it against the signer's copies.
 func (d *desk) review(cmd *cobra.Command, c *candidate, own *copies) (*review.Sheet, error) {
-	if c.papers.Request.Size > approval.MaxMessage {
+	if c.papers.Request.Size > async.MaxMessage {
 		status := newStatusLine(cmd)
 		status.show(fmt.Sprintf("reading the message (%d MiB)", c.papers.Request.Size>>20))
 		defer status.clear()

@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/jose"
-	"github.com/quorate/quorate/internal/keyfile"
-	"github.com/quorate/quorate/internal/mldsa"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/pki/jose"
+	"github.com/quorate/quorate/internal/pki/keyfile"
 )
 
 func init() { register(newPublicCommand) }

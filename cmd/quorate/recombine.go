@@ -6,11 +6,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/atomicfile"
-	"github.com/quorate/quorate/internal/ceremony/groupdir"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/keydir"
-	"github.com/quorate/quorate/internal/keyfile"
+	"github.com/quorate/quorate/internal/admin/groupdir"
+	"github.com/quorate/quorate/internal/base/atomicfile"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/home/keydir"
+	"github.com/quorate/quorate/internal/pki/keyfile"
 )
 
 func init() { register(newRecombineCommand) }

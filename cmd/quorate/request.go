@@ -7,13 +7,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/approval"
-	"github.com/quorate/quorate/internal/client"
-	"github.com/quorate/quorate/internal/digest"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/node/asyncsvc"
-	"github.com/quorate/quorate/internal/request"
-	"github.com/quorate/quorate/internal/textfile"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/asyncsvc"
+	"github.com/quorate/quorate/internal/service/client"
 )
 
 func init() { register(newRequestCommand) }
@@ -216,11 +216,11 @@ func newRequestDeliverCommand() *cobra.Command {
 }
 
 func deliverFile(cmd *cobra.Command, c *asyncsvc.Client, file string) error {
-	data, err := textfile.ReadRaw(file, approval.MaxDecisionFile)
+	data, err := textfile.ReadRaw(file, async.MaxDecisionFile)
 	if err != nil {
 		return err
 	}
-	e, err := approval.DecodeEnvelope(data)
+	e, err := async.DecodeEnvelope(data)
 	if err != nil {
 		return err
 	}

@@ -8,12 +8,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/atomicfile"
-	"github.com/quorate/quorate/internal/ceremony"
-	"github.com/quorate/quorate/internal/ceremony/groupdir"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/node/epochsvc"
-	"github.com/quorate/quorate/internal/node/party"
+	"github.com/quorate/quorate/internal/admin/groupdir"
+	"github.com/quorate/quorate/internal/base/atomicfile"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/service/epochsvc"
+	"github.com/quorate/quorate/internal/service/party"
 )
 
 func init() { register(newReshareCommand) }

@@ -6,12 +6,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/atomicfile"
-	"github.com/quorate/quorate/internal/ceremony"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/mldsa"
-	"github.com/quorate/quorate/internal/timespan"
+	"github.com/quorate/quorate/internal/base/atomicfile"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/timespan"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/protocol/ceremony"
 )
 
 func init() { register(newRosterCommand) }

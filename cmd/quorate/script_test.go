@@ -11,8 +11,8 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/quorate/quorate/internal/openssltest"
-	"github.com/quorate/quorate/internal/vectors"
+	"github.com/quorate/quorate/internal/dev/openssltest"
+	"github.com/quorate/quorate/internal/dev/vectors"
 )
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"quorate": main}) }

@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/node"
-	"github.com/quorate/quorate/internal/node/config"
-	"github.com/quorate/quorate/internal/node/process"
+	"github.com/quorate/quorate/internal/home/config"
+	"github.com/quorate/quorate/internal/service/daemon/process"
+	"github.com/quorate/quorate/internal/service/node"
 )
 
 func init() { register(newServeCommand) }

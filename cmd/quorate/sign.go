@@ -12,10 +12,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/atomicfile"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/request"
-	"github.com/quorate/quorate/internal/textfile"
+	"github.com/quorate/quorate/internal/base/atomicfile"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/key/request"
 )
 
 func init() { register(newSignCommand) }

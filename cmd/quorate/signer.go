@@ -8,15 +8,15 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/client"
-	"github.com/quorate/quorate/internal/keydir"
-	"github.com/quorate/quorate/internal/keyfile"
-	"github.com/quorate/quorate/internal/local"
-	"github.com/quorate/quorate/internal/mldsa"
-	"github.com/quorate/quorate/internal/node/party"
-	"github.com/quorate/quorate/internal/signer"
-	"github.com/quorate/quorate/internal/store"
-	"github.com/quorate/quorate/internal/timespan"
+	"github.com/quorate/quorate/internal/admin/local"
+	"github.com/quorate/quorate/internal/base/timespan"
+	"github.com/quorate/quorate/internal/frontdoor/signer"
+	"github.com/quorate/quorate/internal/home/keydir"
+	"github.com/quorate/quorate/internal/home/store"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/pki/keyfile"
+	"github.com/quorate/quorate/internal/service/client"
+	"github.com/quorate/quorate/internal/service/party"
 )
 
 // signing is a target, with the flags that say how to ask it for signatures.

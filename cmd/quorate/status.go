@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/client"
+	"github.com/quorate/quorate/internal/service/client"
 )
 
 func init() { register(newStatusCommand) }

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/transit"
+	"github.com/quorate/quorate/internal/frontdoor/transit"
 )
 
 func init() { register(newTransitCommand) }

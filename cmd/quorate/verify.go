@@ -7,11 +7,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/keyfile"
-	"github.com/quorate/quorate/internal/mldsa"
-	"github.com/quorate/quorate/internal/request"
-	"github.com/quorate/quorate/internal/textfile"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/pki/keyfile"
 )
 
 func init() { register(newVerifyCommand) }

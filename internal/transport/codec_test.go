@@ -10,9 +10,9 @@ import (
 	"google.golang.org/grpc/mem"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/quorate/quorate/internal/rpc/coordpb"
-	"github.com/quorate/quorate/internal/rpc/linkpb"
-	"github.com/quorate/quorate/internal/rpc/nodepb"
+	"github.com/quorate/quorate/internal/transport/rpc/coordpb"
+	"github.com/quorate/quorate/internal/transport/rpc/linkpb"
+	"github.com/quorate/quorate/internal/transport/rpc/nodepb"
 )
 
 // The recorded messages are those of WireVersion. If this fails, change the version.

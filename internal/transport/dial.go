@@ -25,9 +25,9 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
-	"github.com/quorate/quorate/internal/digest"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/link"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/link"
+	"github.com/quorate/quorate/internal/key/group"
 )
 
 // A Network is a way to reach other parties: TCP or a Memory.

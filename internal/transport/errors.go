@@ -10,8 +10,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/textfile"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/textfile"
 )
 
 // The kinds of failed call, for errors.Is. A handler's fault.Input and

@@ -7,8 +7,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/quorate/quorate/internal/digest"
-	"github.com/quorate/quorate/internal/rpc/linkpb"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/transport/rpc/linkpb"
 )
 
 // An idleCaller joins a link, and counts the pieces that it is asked for.

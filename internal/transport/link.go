@@ -10,9 +10,9 @@ import (
 
 	"google.golang.org/grpc/codes"
 
-	"github.com/quorate/quorate/internal/digest"
-	"github.com/quorate/quorate/internal/link"
-	"github.com/quorate/quorate/internal/rpc/linkpb"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/link"
+	"github.com/quorate/quorate/internal/transport/rpc/linkpb"
 )
 
 // pieceSize leaves room for the framing within 256 KiB, a size that gRPC pools.

@@ -16,8 +16,8 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
 
-	"github.com/quorate/quorate/internal/digest"
-	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/key/group"
 )
 
 // manifestHeader carries the hash of the caller's manifest, in hex.

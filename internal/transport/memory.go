@@ -11,10 +11,10 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
-	"github.com/quorate/quorate/internal/digest"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/link"
-	"github.com/quorate/quorate/internal/rpc/linkpb"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/link"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/transport/rpc/linkpb"
 )
 
 // Memory is a network within one process. Messages are encoded as on the wire,

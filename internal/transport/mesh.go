@@ -9,8 +9,8 @@ import (
 
 	"google.golang.org/grpc/codes"
 
-	"github.com/quorate/quorate/internal/digest"
-	"github.com/quorate/quorate/internal/link"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/link"
 )
 
 // The session names what a link is for, so a link may cross epochs.

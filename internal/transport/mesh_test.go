@@ -13,9 +13,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/quorate/quorate/internal/digest"
-	"github.com/quorate/quorate/internal/link"
-	"github.com/quorate/quorate/internal/rpc/linkpb"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/link"
+	"github.com/quorate/quorate/internal/transport/rpc/linkpb"
 )
 
 func (w *world) members(n int) (hosts []*host, targets []Target) {

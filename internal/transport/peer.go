@@ -10,7 +10,7 @@ package transport
 import (
 	"context"
 
-	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/key/group"
 )
 
 // Access is a set of the standings that a peer can have.

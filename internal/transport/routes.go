@@ -8,7 +8,7 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/quorate/quorate/internal/digest"
+	"github.com/quorate/quorate/internal/base/digest"
 )
 
 // A Rule says who may call one method.

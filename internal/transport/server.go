@@ -12,9 +12,9 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 
-	"github.com/quorate/quorate/internal/digest"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/rpc/linkpb"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/transport/rpc/linkpb"
 )
 
 // A Refusal is the reason for which a Server turned a peer away, as metrics label it.

@@ -16,7 +16,7 @@ import (
 	"google.golang.org/grpc/credentials"
 	grpcpeer "google.golang.org/grpc/peer"
 
-	"github.com/quorate/quorate/internal/group"
+	"github.com/quorate/quorate/internal/key/group"
 )
 
 // After the handshake the server sends one of these bytes. In TLS 1.3 a client

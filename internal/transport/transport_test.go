@@ -14,10 +14,10 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/quorate/quorate/internal/digest"
-	"github.com/quorate/quorate/internal/fault"
-	"github.com/quorate/quorate/internal/group"
-	"github.com/quorate/quorate/internal/rpc/nodepb"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/transport/rpc/nodepb"
 )
 
 var testManifest = digest.Of("test manifest")

@@ -1,0 +1,201 @@
+package policy
+
+import (
+	"context"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/key/request"
+)
+
+// ErrUnusable marks a policy file that has gone bad under a running party.
+var ErrUnusable = errors.New("this party refuses everything until its policy is mended")
+
+// Engine applies a policy file as it is at each moment. It is safe for
+// concurrent use. Its refusals are marked fault.Refused.
+type Engine struct {
+	path string
+
+	mu       sync.Mutex
+	policy   *Policy
+	loaded   fs.FileInfo // the file as it was before policy was read
+	limiters map[digest.Digest]*limiter
+	trusted  map[digest.Digest]string
+}
+
+type limiter struct {
+	rate Rate
+	*rate.Limiter
+}
+
+// Open reads the policy file at path.
+func Open(path string) (*Engine, error) {
+	e := &Engine{path: path, limiters: make(map[digest.Digest]*limiter), trusted: make(map[digest.Digest]string)}
+	if err := e.refresh(); err != nil {
+		return nil, err
+	}
+	return e, nil
+}
+
+// Current returns the policy, read again if the file has changed. A broken file
+// never falls back on the earlier policy: the edit may have been a revocation.
+func (e *Engine) Current() (*Policy, error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if err := e.refresh(); err != nil {
+		return nil, fault.Refused(fmt.Errorf("%w: %w", ErrUnusable, err))
+	}
+	return e.policy, nil
+}
+
+func (e *Engine) refresh() error {
+	info, err := os.Stat(e.path)
+	if err != nil {
+		return textfile.Unreadable(e.path, err)
+	}
+	if was := e.loaded; was != nil && os.SameFile(was, info) && was.ModTime().Equal(info.ModTime()) && was.Size() == info.Size() {
+		return nil
+	}
+	e.loaded = nil
+	if e.policy, err = Load(e.path); err == nil {
+		e.loaded = info
+	}
+	return err
+}
+
+// Client is Policy.Client on the current policy.
+func (e *Engine) Client(fingerprint digest.Digest) (*Client, error) {
+	p, err := e.Current()
+	if err != nil {
+		return nil, err
+	}
+	c, err := p.Client(fingerprint)
+	if c == nil {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		if name, ok := e.trusted[fingerprint]; ok {
+			return &Client{Name: name, Fingerprint: fingerprint, Rules: p.shared}, nil
+		}
+	}
+	return c, fault.Refused(err)
+}
+
+// Trust adds a client in memory only, bound by the rules of [sign]. It is for a
+// process that holds the party's home anyway, and it overrides no revocation.
+func (e *Engine) Trust(name string, fingerprint digest.Digest) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.trusted[fingerprint] = name
+}
+
+// Err reports a policy file that cannot be used, for health checks.
+func (e *Engine) Err() error {
+	_, err := e.Current()
+	return err
+}
+
+// Admit decides on r, whose signature the caller has verified. It returns the
+// client's name, with a refusal too if the policy knows it.
+//
+// Only a request within the limits makes Admit call read, which must copy the
+// message to tee and check it against r. Admit passes on read's error.
+func (e *Engine) Admit(ctx context.Context, r *request.Request, read func(tee io.Writer) error) (name string, err error) {
+	c, err := e.Client(r.Client.Fingerprint())
+	if c == nil {
+		return "", err
+	}
+	if err == nil {
+		err = fault.Refused(e.checkLimits(c, r))
+	}
+	if err != nil {
+		return c.Name, err
+	}
+	if len(c.Command) == 0 {
+		err = read(io.Discard)
+	} else if err = c.consult(ctx, filepath.Dir(e.path), describeRequest(c, r), read); errors.Is(err, ErrCommand) {
+		err = fault.Refused(err)
+	}
+	if err == nil {
+		// A long message must not carry a client past its revocation.
+		_, err = e.Client(c.Fingerprint)
+	}
+	return c.Name, err
+}
+
+func (e *Engine) checkLimits(c *Client, r *request.Request) error {
+	if err := c.Allows(r); err != nil {
+		return err
+	}
+	if !e.takeToken(c) {
+		return fmt.Errorf("%w of %s; try again later", ErrRate, c.Rate)
+	}
+	return nil
+}
+
+// Allows applies the rules that need only the request: external μ, the context
+// and the size. It is a preview; only Engine.Admit decides.
+func (c *Client) Allows(r *request.Request) error {
+	switch {
+	case r.External && !c.ExternalMu:
+		return ErrExternalMu
+	case c.Contexts != nil && !slices.Contains(c.Contexts, r.Context):
+		return fmt.Errorf("%w: %q", ErrContext, r.Context)
+	case uint64(r.Size) > c.MaxSize.bytes:
+		return fmt.Errorf("%w: %d bytes, over %d", ErrSize, r.Size, c.MaxSize.bytes)
+	}
+	return nil
+}
+
+// takeToken draws on the client's bucket, which holds one period's requests.
+// Buckets outlive a reload unless their rate changes.
+func (e *Engine) takeToken(c *Client) bool {
+	if c.Rate == (Rate{}) {
+		return true
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	l := e.limiters[c.Fingerprint]
+	if l == nil || l.rate != c.Rate {
+		l = &limiter{c.Rate, rate.NewLimiter(rate.Limit(float64(c.Rate.count)/c.Rate.period.Seconds()), c.Rate.count)}
+		e.limiters[c.Fingerprint] = l
+	}
+	return l.Allow()
+}
+
+// describeRequest returns the JSON that the policy's command sees.
+func describeRequest(c *Client, r *request.Request) []byte {
+	description, _ := json.Marshal(struct {
+		ID          string `json:"id"`
+		Client      string `json:"client"`
+		Fingerprint string `json:"fingerprint"`
+		External    bool   `json:"external_mu"`
+		PreHash     string `json:"prehash"`
+		Context     string `json:"context"`
+		ContextHex  string `json:"context_hex"`
+		Size        int64  `json:"size"`
+		SHA256      string `json:"sha256"`
+		Mu          string `json:"mu"`
+		Name        string `json:"name"`
+		Reason      string `json:"reason"`
+		Deadline    string `json:"deadline"`
+	}{
+		r.ID.String(), c.Name, c.Fingerprint.String(), r.External, r.PreHash.String(),
+		r.Context, hex.EncodeToString([]byte(r.Context)), r.Size, hex.EncodeToString(r.SHA256[:]), hex.EncodeToString(r.Mu[:]),
+		r.Name, r.Reason, r.Deadline.UTC().Format(time.RFC3339),
+	})
+	return description
+}

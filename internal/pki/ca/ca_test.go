@@ -1,0 +1,320 @@
+package ca
+
+import (
+	"bytes"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/mldsa"
+	"crypto/rand"
+	"crypto/rsa"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"errors"
+	"io"
+	"net/url"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/quorate/quorate/internal/base/boltfile"
+)
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// watched counts signatures, and runs before ahead of each.
+type watched struct {
+	crypto.Signer
+	count  atomic.Int32
+	before func() error
+}
+
+func (w *watched) Sign(random io.Reader, message []byte, opts crypto.SignerOpts) ([]byte, error) {
+	if w.count.Add(1); w.before != nil {
+		if err := w.before(); err != nil {
+			return nil, err
+		}
+	}
+	return w.Signer.Sign(random, message, opts)
+}
+
+type fixture struct {
+	Authority
+	key  *watched
+	cert *x509.Certificate
+}
+
+func newAuthority(t testing.TB, params mldsa.Parameters) *fixture {
+	t.Helper()
+	key, err := mldsa.GenerateKey(params)
+	must(t, err)
+	w := &watched{Signer: key}
+	return &fixture{Authority: Authority{w, &Record{filepath.Join(t.TempDir(), "ca.db"), key.PublicKey()}}, key: w}
+}
+
+func newRoot(t testing.TB, params mldsa.Parameters) *fixture {
+	t.Helper()
+	f := newAuthority(t, params)
+	subject, err := ParseSubject("CN=Root,O=Example,C=US")
+	must(t, err)
+	f.cert, err = f.Init(subject, 3650, time.Now())
+	must(t, err)
+	return f
+}
+
+// newCSR signs template with key, or with a new ECDSA key if that is nil.
+func newCSR(t testing.TB, template x509.CertificateRequest, key crypto.Signer) *x509.CertificateRequest {
+	t.Helper()
+	if key == nil {
+		key, _ = ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	}
+	der, err := x509.CreateCertificateRequest(rand.Reader, &template, key)
+	must(t, err)
+	csr, err := x509.ParseCertificateRequest(der)
+	must(t, err)
+	return csr
+}
+
+func named(common string) x509.CertificateRequest {
+	return x509.CertificateRequest{Subject: pkix.Name{CommonName: common}}
+}
+
+func (f *fixture) issue(t testing.TB, csr *x509.CertificateRequest, kind Kind) *x509.Certificate {
+	t.Helper()
+	c, _, err := f.Issue(f.cert, csr, Order{Kind: kind, Days: 30}, time.Now())
+	must(t, err)
+	return c
+}
+
+func (f *fixture) list(t testing.TB) []Entry {
+	t.Helper()
+	entries, err := f.Record.List(time.Now())
+	must(t, err)
+	return entries
+}
+
+func TestOnlyNamesAreTakenFromACSR(t *testing.T) {
+	root := newRoot(t, mldsa.MLDSA44())
+	template := named("host.example")
+	template.DNSNames, template.EmailAddresses = []string{"*.example.com"}, []string{"a@example.com"}
+	template.URIs = []*url.URL{{Scheme: "spiffe", Host: "example", Path: "/ci"}}
+	template.ExtraExtensions = []pkix.Extension{
+		{Id: oidBasicConstraints, Critical: true, Value: []byte{0x30, 0x03, 0x01, 0x01, 0xff}},
+		{Id: oidKeyUsage, Value: []byte{0x03, 0x02, 0x01, 0x86}},
+		{Id: []int{1, 2, 3}, Value: []byte{5, 0}},
+	}
+	key, err := mldsa.GenerateKey(mldsa.MLDSA65())
+	must(t, err)
+	csr := newCSR(t, template, key)
+	c, notes, err := root.Issue(root.cert, csr, Order{Kind: Server, Days: 1}, time.Now())
+	must(t, err)
+	if c.IsCA || c.KeyUsage != x509.KeyUsageDigitalSignature || len(c.Extensions) != 6 || c.SerialNumber.BitLen() != 159 ||
+		!bytes.Equal(c.RawSubject, csr.RawSubject) || strings.Join(Names(c), " ") != "*.example.com a@example.com spiffe://example/ci" {
+		t.Errorf("issued %+v", c)
+	}
+	if !slices.Equal(notes, []string{"not copied from the CSR: basicConstraints, keyUsage, extension 1.2.3"}) {
+		t.Errorf("the notes are %q", notes)
+	}
+	for common, want := range map[string]string{"host.example": "host.example", "192.0.2.1": "192.0.2.1", "A Server": ""} {
+		if got := strings.Join(Names(root.issue(t, newCSR(t, named(common), nil), Server)), " "); got != want {
+			t.Errorf("%s: the names are %q", common, got)
+		}
+	}
+}
+
+func TestRefusalsSignNothingAndKeepTheRecord(t *testing.T) {
+	root, other := newRoot(t, mldsa.MLDSA44()), newRoot(t, mldsa.MLDSA44())
+	weak, err := rsa.GenerateKey(rand.Reader, 1024)
+	must(t, err)
+	type call struct {
+		issuer x509.Certificate
+		csr    *x509.CertificateRequest
+		order  Order
+		record Record
+	}
+	before, err := os.ReadFile(root.Record.Path)
+	must(t, err)
+	for name, c := range map[string]struct {
+		change func(*call)
+		want   error
+	}{
+		"bad signature":      {func(c *call) { c.csr.RawTBSCertificateRequest[20] ^= 1 }, ErrCSRSignature},
+		"MD5":                {func(c *call) { c.csr.SignatureAlgorithm = x509.MD5WithRSA }, ErrCSRAlgorithm},
+		"weak key":           {func(c *call) { c.csr = newCSR(t, named("a"), weak) }, ErrCSRKey},
+		"no names":           {func(c *call) { c.csr = newCSR(t, named(""), nil) }, ErrCSRName},
+		"NUL in subject":     {func(c *call) { c.csr = newCSR(t, named("a.example\x00.b.example"), nil) }, ErrCSRName},
+		"bad host name":      {func(c *call) { c.csr = newCSR(t, x509.CertificateRequest{DNSNames: []string{"a b"}}, nil) }, ErrCSRName},
+		"the CA's subject":   {func(c *call) { c.csr = newCSR(t, x509.CertificateRequest{RawSubject: c.issuer.RawSubject}, nil) }, ErrCSRName},
+		"another key's CA":   {func(c *call) { c.issuer = *other.cert }, ErrOtherKey},
+		"not a CA":           {func(c *call) { c.issuer.IsCA = false }, ErrNotCA},
+		"no keyCertSign":     {func(c *call) { c.issuer.KeyUsage = x509.KeyUsageCRLSign }, ErrNotCA},
+		"outlives the CA":    {func(c *call) { c.order.Days = 3651 }, ErrLifetime},
+		"CA not yet valid":   {func(c *call) { c.issuer.NotBefore = time.Now().Add(time.Hour) }, ErrLifetime},
+		"path length":        {func(c *call) { c.issuer.MaxPathLen, c.issuer.MaxPathLenZero, c.order.Kind = 0, true, Intermediate }, ErrConstraint},
+		"purpose":            {func(c *call) { c.issuer.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageCodeSigning} }, ErrConstraint},
+		"name constraint":    {func(c *call) { c.issuer = constrained(t, root, "other.example") }, ErrConstraint},
+		"other key's record": {func(c *call) { c.record.Path = other.Record.Path }, ErrOtherRecord},
+	} {
+		call := call{*root.cert, newCSR(t, named("host.example"), nil), Order{Kind: Server, Days: 30}, *root.Record}
+		c.change(&call)
+		a := Authority{root.key, &call.record}
+		if _, _, err := a.Issue(&call.issuer, call.csr, call.order, time.Now()); !errors.Is(err, c.want) {
+			t.Errorf("%s: got %v, want %v", name, err, c.want)
+		}
+	}
+	if after, _ := os.ReadFile(root.Record.Path); !bytes.Equal(before, after) || root.key.count.Load() != 1 {
+		t.Errorf("the record changed, or the key signed (%d times in all)", root.key.count.Load())
+	}
+	within := constrained(t, root, "example")
+	_, _, err = root.Issue(&within, newCSR(t, named("host.example"), nil), Order{Kind: Server, Days: 30}, time.Now())
+	must(t, err)
+}
+
+// constrained returns f's certificate again, limited to one domain.
+func constrained(t *testing.T, f *fixture, domain string) x509.Certificate {
+	t.Helper()
+	template := *f.cert
+	template.PermittedDNSDomains = []string{domain}
+	der, err := x509.CreateCertificate(rand.Reader, &template, &template, f.cert.PublicKey, f.key.Signer)
+	must(t, err)
+	c, err := x509.ParseCertificate(der)
+	must(t, err)
+	return *c
+}
+
+func TestNoCertificateWithoutItsRecord(t *testing.T) {
+	root := newRoot(t, mldsa.MLDSA44())
+	csr, order := newCSR(t, named("host.example"), nil), Order{Kind: Server, Days: 1}
+	noQuorum := errors.New("no quorum")
+	root.key.before = func() error { return noQuorum }
+	if _, _, err := root.Issue(root.cert, csr, order, time.Now()); !errors.Is(err, noQuorum) || len(root.list(t)) != 1 {
+		t.Errorf("got %v", err)
+	}
+	root.key.before = func() error { return os.Remove(root.Record.Path) }
+	if c, _, err := root.Issue(root.cert, csr, order, time.Now()); c != nil || !errors.Is(err, ErrNoRecord) {
+		t.Errorf("got %v", err)
+	}
+	// An empty list from a lost record would bring revoked certificates back.
+	if _, err := root.CRL(root.cert, 1, 0, time.Now()); !errors.Is(err, ErrNoRecord) {
+		t.Errorf("got %v", err)
+	}
+	must(t, os.WriteFile(root.Record.Path, nil, 0o600))
+	if _, err := root.CRL(root.cert, 1, 0, time.Now()); !errors.Is(err, boltfile.ErrDamaged) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestConcurrentIssuesAreAllRecorded(t *testing.T) {
+	root, csr := newRoot(t, mldsa.MLDSA44()), newCSR(t, named("host.example"), nil)
+	var wg sync.WaitGroup
+	for range 8 {
+		wg.Go(func() {
+			if _, _, err := root.Issue(root.cert, csr, Order{Kind: Client, Days: 1}, time.Now()); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	if wg.Wait(); len(root.list(t)) != 9 {
+		t.Errorf("the record has %d entries", len(root.list(t)))
+	}
+}
+
+func TestRevoke(t *testing.T) {
+	root, other := newRoot(t, mldsa.MLDSA44()), newRoot(t, mldsa.MLDSA44())
+	leaf := root.issue(t, newCSR(t, named("host.example"), nil), Server)
+	serial, err := root.Record.Adopt(leaf, false)
+	must(t, err)
+	if _, err := root.Record.Adopt(other.cert, true); !errors.Is(err, ErrNotIssued) {
+		t.Errorf("a stranger's certificate: got %v", err)
+	}
+	both := []Serial{serial, {0x7f, 0xff}}
+	if _, err := root.Record.Revoke(both, 1, false, time.Now()); !errors.Is(err, ErrNotIssued) {
+		t.Errorf("an unknown serial: got %v", err)
+	}
+	for i, want := range []int{2, 0} {
+		if added, err := root.Record.Revoke(both, Reason(1+i), true, time.Now()); err != nil || added != want {
+			t.Errorf("revoked %d (%v), want %d", added, err, want)
+		}
+	}
+	for _, numbers := range [][2]uint64{{0, 1}, {70, 70}, {5, 71}} {
+		crl, err := root.CRL(root.cert, 7, numbers[0], time.Now())
+		must(t, err)
+		parsed, err := x509.ParseRevocationList(crl.DER)
+		must(t, err)
+		must(t, parsed.CheckSignatureFrom(root.cert))
+		first := parsed.RevokedCertificateEntries[0]
+		if parsed.Number.Uint64() != numbers[1] || crl.Entries != 2 || first.SerialNumber.Cmp(leaf.SerialNumber) != 0 ||
+			first.ReasonCode != 1 || first.RevocationTime.After(parsed.ThisUpdate) {
+			t.Errorf("CRL %v begins with %+v", parsed.Number, first)
+		}
+	}
+}
+
+func TestParseSubject(t *testing.T) {
+	for text, want := range map[string]string{
+		"CN=Root":                            "CN=Root",
+		` cn = Wurzel Ä, o=Acme\, Inc.,C=DE`: `CN=Wurzel Ä,O=Acme\, Inc.,C=DE`,
+		`/C=US/O=A, B/CN=x\/y`:               `CN=x/y,O=A\, B,C=US`,
+		`CN=a\2Cb=c`:                         `CN=a\,b=c`,
+		"":                                   "TYPE=VALUE",
+		"Root":                               "TYPE=VALUE",
+		"CN=":                                "TYPE=VALUE",
+		"CN=a,XX=b":                          `"XX" is not one of`,
+		"C=usa":                              "two capital letters",
+		`CN=a\00b`:                           "cannot hold",
+		"DC=é":                               "cannot hold",
+		"CN=" + strings.Repeat("é", 65):      "more than 64",
+	} {
+		der, err := ParseSubject(text)
+		if err == nil && FormatName(der) != want || err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %q, %v; want %q", text, FormatName(der), err, want)
+		}
+	}
+}
+
+func TestParseSerial(t *testing.T) {
+	for text, want := range map[string]string{
+		"0aff": "0AFF", "serial=0AFF": "0AFF", "0xAFF": "0AFF", "00:0a:ff": "0AFF",
+		"": "", "0": "", "-1": "", "xyz": "", strings.Repeat("f", 40): "",
+	} {
+		if s, err := ParseSerial(text); s.String() != want || (err == nil) != (want != "") {
+			t.Errorf("%q: got %s, %v", text, s, err)
+		}
+	}
+}
+
+func TestVersion1Fixture(t *testing.T) {
+	key, err := mldsa.NewPrivateKey(mldsa.MLDSA44(), make([]byte, mldsa.PrivateKeySize))
+	must(t, err)
+	entries, err := (&Record{"testdata/v1.db", key.PublicKey()}).List(time.Now())
+	must(t, err)
+	if len(entries) != 2 || entries[0].Reason != "superseded" || entries[1].Kind != Root || entries[1].Subject != "CN=Root" {
+		t.Errorf("read %+v", entries)
+	}
+}
+
+func FuzzText(f *testing.F) {
+	f.Add(`CN=a\2Cb,O=c`)
+	f.Add("/C=US/CN=x")
+	f.Add("serial=0a:ff")
+	f.Fuzz(func(t *testing.T, text string) {
+		if der, err := ParseSubject(text); err == nil && strings.HasPrefix(FormatName(der), "#") {
+			t.Errorf("%q gave malformed DER", text)
+		}
+		if s, err := ParseSerial(text); err == nil {
+			if again, err := ParseSerial(s.String()); err != nil || again != s {
+				t.Errorf("%q does not survive printing", text)
+			}
+		}
+	})
+}

@@ -1,0 +1,261 @@
+package mpcsign
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/quorate/quorate/internal/base/link"
+	"github.com/quorate/quorate/internal/base/link/linktest"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/mldsa/mldsatest"
+	"github.com/quorate/quorate/internal/mpc/pairwise/auth"
+	"github.com/quorate/quorate/internal/mpc/pairwise/auth/authtest"
+	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
+)
+
+var long = os.Getenv("QUORATE_LONG") == "1"
+
+// A trial is a run among parties in this process. Set its options, then call start.
+type trial struct {
+	key        *mldsa.PrivateKey
+	parties    int
+	real       bool // OT and triples as in production, in place of their ideal twin
+	perJob     bool // each job brings its shares, as in profile async
+	ownSizes   bool // width and batch follow the round trip, as in production
+	evaluation engine.Evaluation
+	config     Config
+	configure  func(party int, config *Config)
+	meshes     []link.Mesh
+	observe    func(engine.Opening) // at party 0
+	nonce      func(attempt int) []mldsa.Poly
+	adjust     func(r *Run) // before the party's loop starts
+
+	shares  []mldsa.Secret
+	runs    []*Run
+	loops   sync.WaitGroup
+	resolve func(party int, job Job) (Job, error)
+	results []chan result // by follower
+}
+
+type result struct {
+	signature []byte
+	err       error
+}
+
+func seeded(seed byte) *rand.ChaCha8 { return rand.NewChaCha8([32]byte{seed}) }
+
+// additiveShares returns uniform shares of s.
+func additiveShares(t testing.TB, p *mldsa.Params, s mldsa.Secret, n int) []mldsa.Secret {
+	t.Helper()
+	shares, rng := []mldsa.Secret{s.Clone()}, seeded(1)
+	for range n - 1 {
+		share := p.NewSecret()
+		must(t, errors.Join(mldsa.Uniform(share.S1, rng), mldsa.Uniform(share.S2, rng)))
+		shares[0].AddScaled(share, mldsa.Q-1)
+		shares = append(shares, share)
+	}
+	return shares
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// caseTrial returns a trial that must reproduce c.
+func caseTrial(c *mldsatest.Case, parties int) *trial {
+	return &trial{key: c.Key, parties: parties, nonce: c.Nonce, evaluation: engine.Layered}
+}
+
+// firstTryCase returns a case whose first attempt is accepted.
+func firstTryCase(t testing.TB, p *mldsa.Params) *mldsatest.Case {
+	t.Helper()
+	for n := 0; ; n++ {
+		if c := mldsatest.StdCase(t, p, n); len(plainVerdicts(c)) == 1 {
+			return c
+		}
+	}
+}
+
+// plainVerdicts returns what the two range checks of FIPS 204, Algorithm 7, say
+// of each attempt of c, up to the one that is its signature.
+func plainVerdicts(c *mldsatest.Case) (verdicts []bool) {
+	pk := c.Key.Public
+	p := pk.Params()
+	for {
+		y := c.Nonce(len(verdicts))
+		w, w1, cs2, z := make([]mldsa.Poly, p.K), make([]mldsa.Poly, p.K), make([]mldsa.Poly, p.K), make([]mldsa.Poly, p.L)
+		pk.Mul(w, y)
+		p.HighBits(w1, w)
+		challenge := p.Challenge(&c.Mu, w1)
+		challenge.MulNTT(z, mldsa.Transformed(c.Key.Secret.S1))
+		challenge.MulNTT(cs2, mldsa.Transformed(c.Key.Secret.S2))
+		mldsa.Add(z, z, y)
+		mldsa.Sub(w, w, cs2)
+		verdicts = append(verdicts, p.Accepts(z, w))
+		if slices.Equal(challenge.Seed, c.Signature[:len(challenge.Seed)]) {
+			return verdicts
+		}
+	}
+}
+
+// start starts every party, and returns the errors of those that could not.
+func (tr *trial) start(t testing.TB) []error {
+	t.Helper()
+	if tr.meshes == nil {
+		tr.meshes = link.Meshes(tr.parties)
+	}
+	if tr.shares == nil {
+		tr.shares = additiveShares(t, tr.key.Public.Params(), tr.key.Secret, tr.parties)
+	}
+	ideal := authtest.Sources(tr.parties, 1)
+	tr.runs, tr.results = make([]*Run, tr.parties), make([]chan result, tr.parties)
+	t.Cleanup(tr.stop)
+	return linktest.Run(tr.meshes, func(m link.Mesh) error {
+		config := tr.config
+		config.Key = tr.key.Public
+		if config.Timeout == 0 {
+			config.Timeout = 10 * time.Minute
+		}
+		if !tr.perJob {
+			config.Share = &tr.shares[m.Self]
+		}
+		if tr.configure != nil {
+			tr.configure(m.Self, &config)
+		}
+		r, err := start(t.Context(), m, config, func(ctx context.Context, m link.Mesh) (_ *engine.Engine, err error) {
+			source, settings := ideal[m.Self], engine.Config{Evaluation: tr.evaluation}
+			if m.Self == 0 {
+				settings.Observe = tr.observe
+			}
+			if tr.real {
+				if source, err = auth.Start(ctx, m, config.Session); err != nil {
+					return nil, err
+				}
+			}
+			return engine.New(ctx, m, source, settings)
+		})
+		if err == nil {
+			tr.launch(t.Context(), r)
+		}
+		return err
+	})
+}
+
+func (tr *trial) mustStart(t testing.TB) *trial {
+	t.Helper()
+	must(t, errors.Join(tr.start(t)...))
+	return tr
+}
+
+func (tr *trial) launch(ctx context.Context, r *Run) {
+	self := r.mesh.Self
+	tr.runs[self], tr.results[self] = r, make(chan result, 1)
+	// A busy machine's round trip would change the width from one test to the next.
+	if !tr.ownSizes {
+		r.sizes.width, r.sizes.batch = 1, 1
+	}
+	if tr.nonce != nil {
+		injectNonces(r.signer, tr.nonce)
+	}
+	if tr.adjust != nil {
+		tr.adjust(r)
+	}
+	tr.loops.Go(func() {
+		if self == 0 {
+			_ = r.Lead(ctx) // kept in r.Err
+			return
+		}
+		_ = r.Follow(ctx, func(_ context.Context, name []byte) (Job, error) {
+			job := tr.job(self, name)
+			job.Done = func(signature []byte, err error) { tr.results[self] <- result{signature, err} }
+			if tr.resolve != nil {
+				return tr.resolve(self, job)
+			}
+			return job, nil
+		})
+	})
+}
+
+// injectNonces makes party 0 input the bits of each nonce, which are otherwise random.
+func injectNonces(s *signer, nonce func(attempt int) []mldsa.Poly) {
+	next := 0
+	s.random = func(ctx context.Context, width, lanes int) (engine.Word, error) {
+		r := uniformPolys(s.L, mldsa.Element(s.Gamma1))
+		mldsa.Sub(r, r, nonce(next))
+		next++
+		room, err := s.e.Reserve(ctx, width, lanes)
+		if err != nil {
+			return nil, err
+		}
+		return room[0].Wires(), s.e.Assign(ctx, engine.Input(room[0], lanesOf(r)))
+	}
+}
+
+// job returns a party's part in the job that signs the μ in name.
+func (tr *trial) job(party int, name []byte) Job {
+	job := Job{Name: name}
+	copy(job.Mu[:], name)
+	if tr.perJob {
+		job.Share = &tr.shares[party]
+	}
+	return job
+}
+
+// try signs μ, and returns every party's result.
+func (tr *trial) try(t testing.TB, μ [mldsa.MuSize]byte) []result {
+	t.Helper()
+	results := make([]result, tr.parties)
+	results[0].signature, results[0].err = tr.runs[0].Sign(t.Context(), tr.job(0, μ[:]))
+	for i := 1; i < tr.parties; i++ {
+		select {
+		case results[i] = <-tr.results[i]:
+		case <-tr.runs[i].Done():
+			select {
+			case results[i] = <-tr.results[i]:
+			default:
+				results[i].err = tr.runs[i].Err()
+			}
+		}
+	}
+	return results
+}
+
+// sign signs μ, and requires one valid signature at every party.
+func (tr *trial) sign(t testing.TB, μ [mldsa.MuSize]byte) []byte {
+	t.Helper()
+	results := tr.try(t, μ)
+	for party, got := range results {
+		if got.err != nil || !slices.Equal(got.signature, results[0].signature) {
+			t.Fatalf("party %d has no signature, or not the leader's: %v", party, got.err)
+		}
+	}
+	must(t, tr.key.Public.VerifyMu(&μ, results[0].signature))
+	return results[0].signature
+}
+
+// fill fills every party's pool.
+func (tr *trial) fill(t testing.TB) {
+	t.Helper()
+	must(t, tr.runs[0].Fill(t.Context()))
+	for _, r := range tr.runs {
+		must(t, r.WaitFull(t.Context()))
+	}
+}
+
+func (tr *trial) stop() {
+	for _, r := range tr.runs {
+		if r != nil {
+			r.Close()
+		}
+	}
+	tr.loops.Wait()
+}

@@ -1,0 +1,152 @@
+package mpcsign
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/gadget"
+)
+
+// ErrLoadRefused means that the parties' shares do not add up to the private
+// key. Whether they do depends on the errors in them, and not on the key.
+var ErrLoadRefused = errors.New("the shares do not add up to the key")
+
+// An ImageError is an [ErrLoadRefused] in which the images do not add up to t.
+type ImageError struct {
+	// Images holds what each party gave as A·a1_i + a2_i.
+	Images [][]mldsa.Element
+}
+
+func (e *ImageError) Error() string { return ErrLoadRefused.Error() + ": their images do not match t" }
+func (e *ImageError) Unwrap() error { return ErrLoadRefused }
+
+func checkImages(pk *mldsa.PublicKey, images [][]mldsa.Element) error {
+	if !mldsa.Equal(sumOf(images), mldsa.Flat(pk.T())) {
+		return &ImageError{Images: images}
+	}
+	return nil
+}
+
+// openShort opens the one bit that Load gives. With the right t and a short
+// sum, the sum is the key: no short vector lies in the kernel of [A | I].
+func openShort(ctx context.Context, e *engine.Engine, short *engine.Shared) error {
+	opened, err := e.Open(ctx, labelShort, short)
+	if err == nil && opened[0].Lane(0) == 0 {
+		return fmt.Errorf("%w: their sum is not short", ErrLoadRefused)
+	}
+	return err
+}
+
+// A loader is one Load, with all done that does not depend on the shares.
+type loader struct {
+	a, σ  engine.Reservation
+	plan  *engine.Plan
+	proof *engine.Proof
+}
+
+// A key is a loaded key. The σ_i add up to s1 ‖ s2 modulo 2^σBits, where the
+// last party's bits hold its σ_i + η.
+type key struct {
+	σ     engine.Reservation
+	σHat  []mldsa.NTTPoly // this party's σ_i
+	a1Hat []mldsa.NTTPoly // this party's share of s1 modulo q
+}
+
+func (k *key) wipe() {
+	if k != nil {
+		k.σ.Wipe()
+		clear(k.σHat)
+		clear(k.a1Hat)
+	}
+}
+
+// prepareLoad does the part of Load that can be done ahead.
+func (s *signer) prepareLoad(ctx context.Context) (_ *loader, err error) {
+	l := new(loader)
+	if l.a, err = s.e.Reserve(ctx, gadget.Width, s.keyLanes); err != nil {
+		return nil, err
+	}
+	if l.σ, err = s.e.Reserve(ctx, s.σBits, s.keyLanes); err != nil {
+		return nil, err
+	}
+	σ := randomBits(s.σBits, s.keyLanes)
+	defer clear(σ)
+	if err := s.e.Assign(ctx, s.inputs(l.σ[:s.last()], σ)...); err != nil {
+		return nil, err
+	}
+	proofs, err := s.e.PrepareProof(ctx, []engine.Reservation{l.a})
+	if err != nil {
+		return nil, err
+	}
+	wires := slices.Concat(wiresOf(l.a, gadget.Width), wiresOf(l.σ[:s.last()], s.σBits))
+	plans, err := s.e.Plan(ctx, engine.Job{Circuit: s.circuits.load, Inputs: wires})
+	if err != nil {
+		return nil, err
+	}
+	l.proof, l.plan = proofs[0], plans[0]
+	return l, s.e.Settle(ctx)
+}
+
+// randomBits returns uniform numbers of at most 16 bits.
+func randomBits(width, count int) []uint32 {
+	raw, values := make([]byte, 2*count), make([]uint32, count)
+	defer clear(raw)
+	rand.Read(raw)
+	for i := range values {
+		values[i] = uint32(binary.LittleEndian.Uint16(raw[2*i:])) & (1<<width - 1)
+	}
+	return values
+}
+
+// load is Load, for this party's additive share of the key, and every party's
+// image of its own. The images have passed checkImages, and are the same at all
+// parties. It uses l up.
+func (s *signer) load(ctx context.Context, l *loader, share mldsa.Secret, images [][]mldsa.Element) (_ *key, err error) {
+	k := &key{σ: l.σ}
+	defer func() {
+		l.a.Wipe()
+		l.plan.Wipe()
+		if err != nil {
+			k.wipe()
+		}
+	}()
+
+	offset := gadget.KeyOffset(s.Params)
+	a := addToEach(slices.Concat(share.S1, share.S2), ownOffset(s.e, offset))
+	values := lanesOf(a)
+	defer clear(a)
+	defer clear(values)
+	if err := s.e.Assign(ctx, s.inputs(l.a, values)...); err != nil {
+		return nil, err
+	}
+	image := KeyImage(s.pk.Matrix)
+	shift := image([][]mldsa.Element{slices.Repeat([]mldsa.Element{offset}, s.keyLanes)})
+	if err := s.e.Prove(engine.Claim{Proof: l.proof, Statements: statements(image.onLanes, images, shift)}); err != nil {
+		return nil, err
+	}
+	if err := s.e.Run(ctx, l.plan); err != nil {
+		return nil, err
+	}
+	if err := openShort(ctx, s.e, l.plan.Outputs()[0]); err != nil {
+		return nil, err
+	}
+
+	if err := s.e.Assign(ctx, engine.Output(k.σ[s.last()], l.plan.Outputs()[1:])); err != nil {
+		return nil, err
+	}
+	own, err := s.e.Value(k.σ[s.e.Self()])
+	if err != nil {
+		return nil, err
+	}
+	defer clear(own)
+	σ := addToEach(polysOf(own), ownOffset(s.e, mldsa.Element(s.Eta)).Neg())
+	defer clear(σ)
+	k.σHat, k.a1Hat = mldsa.Transformed(σ), mldsa.Transformed(share.S1)
+	return k, nil
+}

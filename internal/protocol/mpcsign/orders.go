@@ -1,0 +1,159 @@
+package mpcsign
+
+import (
+	"bytes"
+	"context"
+	"time"
+
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/wire"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/mpc/abort"
+	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
+)
+
+// An order is the leader's word on what the run does next.
+type order struct {
+	kind orderKind
+	μ    [mldsa.MuSize]byte
+	name []byte
+}
+
+type orderKind uint8
+
+const (
+	orderPing orderKind = iota + 1 // only shows that all are there
+	orderRefill
+	orderSign
+)
+
+func (o order) marshal() []byte {
+	return new(wire.Writer).Uint8(uint8(o.kind)).Fixed(o.μ[:]).Bytes(o.name).Finish()
+}
+
+func parseOrder(frame []byte) (o order, err error) {
+	in := wire.NewReader(frame)
+	if o.kind = orderKind(in.Uint8()); o.kind < orderPing || o.kind > orderSign {
+		in.Fail("unknown order")
+	}
+	in.Fixed(o.μ[:])
+	o.name = in.Bytes(MaxName)
+	return o, in.Finish()
+}
+
+// Follow carries out the leader's orders. For each signature it asks resolve for
+// this party's part in the job of that name, and an error declines it. The
+// peers wait for resolve no longer than their Timeout.
+//
+// Follow returns why the run has ended, which it does with ctx too.
+func (r *Run) Follow(ctx context.Context, resolve func(ctx context.Context, name []byte) (Job, error)) error {
+	return r.work(ctx, false, func() error {
+		for {
+			if err := r.follow(resolve); !outlives(err) {
+				return err
+			}
+		}
+	})
+}
+
+func (r *Run) follow(resolve func(context.Context, []byte) (Job, error)) error {
+	frame, err := r.mesh.Recv(r.ctx, 0)
+	if err != nil {
+		return err
+	}
+	r.meter.flights.Store(1) // the order
+	o, err := parseOrder(frame)
+	if err != nil {
+		return abort.New(abort.Malformed, 0)
+	}
+	if o.kind == orderRefill && r.full() {
+		return abort.New(CheckBudget, 0)
+	}
+	if o.kind != orderSign {
+		_, err := r.carryOut(o, nil)
+		return err
+	}
+
+	job, err := resolve(r.ctx, o.name)
+	if err != nil {
+		_, err := r.carryOut(o, nil)
+		return err
+	}
+	job = job.private()
+	defer job.wipe()
+	accepted := &job
+	if job.Mu != o.μ || !r.fits(&job) {
+		accepted = nil
+	}
+	signature, err := r.carryOut(o, accepted)
+	if job.Done != nil {
+		job.Done(signature, err)
+	}
+	return err
+}
+
+// carryOut is every party's part in one order. A nil job declines to sign.
+func (r *Run) carryOut(o order, job *Job) ([]byte, error) {
+	began := time.Now()
+	images, err := r.answer(o, job)
+	switch {
+	case o.kind == orderPing || err != nil:
+		r.meter.take() // no work to book
+		return nil, err
+	case o.kind == orderRefill:
+		return nil, r.refill(r.ctx)
+	}
+	r.report(began, Report{Online: true})
+	return r.sign(r.ctx, job, images)
+}
+
+// answer has every party tell every other which order it got, and whether it
+// takes part. That binds the next attempts to μ. If the job has a Load, the
+// images of the shares travel along, and are returned.
+func (r *Run) answer(o order, job *Job) ([][]mldsa.Element, error) {
+	s, heard := r.signer, digest.Of("mpc signer order", o.marshal())
+	withLoad := o.kind == orderSign && r.key == nil
+	own := new(wire.Writer).Fixed(heard[:]).Bool(o.kind != orderSign || job != nil)
+	if withLoad && job != nil {
+		own.Fixed(r.packedImage(job.Share))
+	} else if withLoad {
+		own.Fixed(make([]byte, s.K*mldsa.PolySize))
+	}
+	answers, err := s.e.Exchange(r.ctx, labelAnswer, own.Finish())
+	if err != nil {
+		return nil, err
+	}
+
+	var declined error
+	images := make([][]byte, len(answers))
+	for party, answer := range answers {
+		in := wire.NewReader(answer)
+		theirs, takesPart := in.Next(digest.Size), in.Bool()
+		if withLoad {
+			images[party] = in.Next(s.K * mldsa.PolySize)
+		}
+		switch {
+		case in.Finish() != nil || !takesPart && o.kind != orderSign:
+			return nil, abort.New(abort.Malformed, party)
+		case bytes.Equal(theirs, heard[:]):
+		case party == 0 || r.mesh.Self == 0:
+			return nil, abort.New(engine.CheckAgreement, party)
+		default: // the leader may have told the two different things
+			return nil, abort.New(engine.CheckAgreement, abort.Unknown)
+		}
+		if !takesPart && declined == nil {
+			declined = &DeclinedError{Party: party}
+		}
+	}
+	if declined != nil && s.parties > 2 {
+		// If a cheater has declined toward some only, this flight shows a split
+		// broadcast. Without it, the honest parties would find each other out of step.
+		if err := s.e.Agree(r.ctx, heard); err != nil {
+			return nil, err
+		}
+	}
+	if declined != nil || !withLoad {
+		return nil, declined
+	}
+	return r.acceptImages(r.ctx, images)
+}

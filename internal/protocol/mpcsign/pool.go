@@ -1,0 +1,118 @@
+package mpcsign
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/quorate/quorate/internal/key/mldsa"
+)
+
+// Every party's pool holds the same entries in the same order, since all that
+// happens to it follows from the orders and from opened values.
+
+func (r *Run) full() bool {
+	return len(r.attempts) >= r.sizes.attempts && len(r.loaders) >= r.sizes.loads
+}
+
+// refill adds one Load or one batch of attempts, whichever is the scarcer.
+func (r *Run) refill(ctx context.Context) error {
+	z := r.sizes
+	if len(r.loaders) < z.loads && len(r.loaders)*z.attempts <= len(r.attempts)*z.loads {
+		return r.addLoader(ctx)
+	}
+	return r.addAttempts(ctx, min(z.batch, z.attempts-len(r.attempts)))
+}
+
+func (r *Run) addLoader(ctx context.Context) error {
+	began := time.Now()
+	r.expect(r.signer.loadNeed())
+	l, err := r.signer.prepareLoad(ctx)
+	if err != nil {
+		return err
+	}
+	r.loaders = append(r.loaders, l)
+	r.report(began, Report{Cost: Cost{Ands: int64(r.signer.gates().Load)}})
+	return nil
+}
+
+func (r *Run) addAttempts(ctx context.Context, count int) error {
+	began := time.Now()
+	n := r.signer.attemptNeed().times(count)
+	r.expect(n)
+	attempts, err := r.signer.prepare(ctx, count, r.key)
+	if err != nil {
+		return err
+	}
+	r.attempts = append(r.attempts, attempts...)
+	r.report(began, Report{Cost: Cost{Ands: int64(n.triples)}, Attempts: count})
+	return nil
+}
+
+// take removes up to count entries from the front of a pool.
+func take[T any](pool *[]*T, count int) []*T {
+	taken := slices.Clone((*pool)[:min(count, len(*pool))])
+	*pool = slices.Delete(*pool, 0, len(taken))
+	return taken
+}
+
+// sign answers batches of attempts until one is accepted. It prepares what the
+// pool lacks. The images are those of a job that brings its own key.
+func (r *Run) sign(ctx context.Context, job *Job, images [][]mldsa.Element) (_ []byte, err error) {
+	rejected := 0
+	progress := func(stage Stage) {
+		if job.Progress != nil {
+			job.Progress(Progress{Stage: stage, Rejected: rejected})
+		}
+	}
+	k := r.key
+	if k == nil {
+		progress(Loading)
+		if k, err = r.loadForJob(ctx, *job.Share, images); err != nil {
+			return nil, err
+		}
+		defer k.wipe()
+	}
+	for {
+		if len(r.attempts) == 0 {
+			progress(Preparing)
+			if err := r.addAttempts(ctx, min(r.sizes.batch, r.sizes.width)); err != nil {
+				return nil, err
+			}
+		}
+		progress(Responding)
+		began, batch := time.Now(), take(&r.attempts, r.sizes.width)
+		signature, tried, err := r.signer.respond(ctx, batch, k, &job.Mu)
+		if err != nil {
+			return nil, err
+		}
+		ands := int64(len(batch) * r.signer.gates().Respond)
+		r.report(began, Report{Online: true, Cost: Cost{Ands: ands}, Attempts: len(batch)})
+		r.update(func(s *Stats) {
+			s.Batches++
+			s.Tried += int64(tried)
+			if signature != nil {
+				s.Tried++
+				s.Signatures++
+			}
+		})
+		if signature != nil {
+			return signature, nil
+		}
+		rejected += len(batch)
+	}
+}
+
+func (r *Run) loadForJob(ctx context.Context, share mldsa.Secret, images [][]mldsa.Element) (*key, error) {
+	if len(r.loaders) == 0 {
+		if err := r.addLoader(ctx); err != nil {
+			return nil, err
+		}
+	}
+	began := time.Now()
+	k, err := r.signer.load(ctx, take(&r.loaders, 1)[0], share, images)
+	if outlives(err) {
+		r.report(began, Report{Online: true, Cost: Cost{Ands: int64(r.signer.gates().Load)}})
+	}
+	return k, err
+}

@@ -1,0 +1,145 @@
+package mpcsign
+
+import (
+	"context"
+	"errors"
+
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/mpc/abort"
+	"github.com/quorate/quorate/internal/mpc/circuit"
+	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
+)
+
+// A challenged attempt is one whose w1 is public.
+type challenged struct {
+	*attempt
+	w1 []mldsa.Poly
+	c  *mldsa.Challenge
+}
+
+// respond is Respond, for attempts side by side (FIPS 204, Algorithm 7, lines
+// 15–33). It uses them all up. It returns the signature of the first that is
+// accepted, or nil if all are rejected, and the number rejected before it.
+//
+// The parties have confirmed μ to each other, so each is bound to it before any
+// gives out its share of w1.
+func (s *signer) respond(ctx context.Context, attempts []*attempt, k *key, μ *[mldsa.MuSize]byte) (signature []byte, rejected int, err error) {
+	defer func() {
+		for _, a := range attempts {
+			a.wipe()
+		}
+	}()
+	batch, err := s.challenge(ctx, attempts, μ)
+	if err != nil {
+		return nil, 0, err
+	}
+	if err := s.inputProducts(ctx, batch, k, copyKey(attempts, k)); err != nil {
+		return nil, 0, err
+	}
+
+	plans, verdicts := make([]*engine.Plan, len(batch)), make(engine.Word, len(batch))
+	for i, a := range batch {
+		plans[i], verdicts[i] = a.plan, a.plan.Outputs()[0]
+	}
+	if err := s.e.Run(ctx, plans...); err != nil {
+		return nil, 0, err
+	}
+	accepted, err := s.e.Open(ctx, labelAccept, verdicts...)
+	if err != nil {
+		return nil, 0, err
+	}
+	for i, a := range batch {
+		if accepted[i].Lane(0) == 1 {
+			if signature, err := s.openResponse(ctx, a, k); !errors.Is(err, mldsa.ErrRejected) {
+				return signature, i, err
+			}
+		}
+	}
+	return nil, len(batch), nil
+}
+
+// challenge opens every w1, and derives its c.
+func (s *signer) challenge(ctx context.Context, attempts []*attempt, μ *[mldsa.MuSize]byte) ([]challenged, error) {
+	var wires engine.Word
+	for _, a := range attempts {
+		wires = append(wires, a.w1...)
+	}
+	planes, err := s.e.Open(ctx, labelW1, wires...)
+	if err != nil {
+		return nil, err
+	}
+	batch := make([]challenged, len(attempts))
+	for i, a := range attempts {
+		w1 := polysOf(circuit.Values(planes[i*len(a.w1):][:len(a.w1)], s.wLanes))
+		batch[i] = challenged{attempt: a, w1: w1, c: s.Challenge(μ, w1)}
+	}
+	return batch, nil
+}
+
+// inputProducts has each party input U_i = c·σ_i and prove it. The input is too
+// narrow to hold two numbers of one residue modulo q, so the proof fixes U_i
+// over the integers, and the low bits of all add up to c·s1 ‖ c·s2.
+func (s *signer) inputProducts(ctx context.Context, batch []challenged, k *key, assignments []engine.Assignment) error {
+	polys := s.L + s.K
+	u := make([]mldsa.Poly, polys)
+	defer clear(u)
+	ηs := mldsa.Transformed(uniformPolys(1, mldsa.Element(s.Eta)))
+	claims := make([]engine.Claim, len(batch))
+	for i, a := range batch {
+		a.c.MulNTT(u, k.σHat)
+		values := lanesOf(addToEach(u, s.uOffset))
+		defer clear(values)
+		assignments = append(assignments, s.inputs(a.u, values)...)
+
+		// Every party adds uOffset to U_i, and the last one's bits hold σ_i + η.
+		images, shift := make([][]mldsa.Poly, s.parties), make([]mldsa.Poly, polys)
+		for party := range images {
+			images[party] = uniformPolys(polys, s.uOffset.Neg())
+		}
+		a.c.MulNTT(shift[:1], ηs)
+		for j := range shift {
+			shift[j] = shift[0]
+		}
+		claims[i] = engine.Claim{Proof: a.proof, Statements: statements(challengeRelation(a.c), images, shift)}
+	}
+	if err := s.e.Assign(ctx, assignments...); err != nil {
+		return err
+	}
+	return s.e.Prove(claims...)
+}
+
+// challengeRelation maps (σ_i, U_i) to c·σ_i − U_i.
+func challengeRelation(c *mldsa.Challenge) func([][]uint32) []uint32 {
+	return func(words [][]uint32) []uint32 {
+		σ, u := polysOf(words[0]), polysOf(words[1])
+		σHat := mldsa.Transformed(σ)
+		defer clear(σ)
+		defer clear(σHat)
+		defer clear(u)
+		c.MulNTT(σ, σHat)
+		mldsa.Sub(σ, σ, u)
+		return lanesOf(σ)
+	}
+}
+
+// openResponse opens z = Σ (y_i + c·a1_i) for an accepted attempt, and makes the
+// signature. The shares need no MACs, since only the right z passes Finish. The
+// error is mldsa.ErrRejected if the hint is what rejects the attempt.
+func (s *signer) openResponse(ctx context.Context, a challenged, k *key) ([]byte, error) {
+	z := make([]mldsa.Poly, s.L)
+	a.c.MulNTT(z, k.a1Hat)
+	mldsa.Add(z, z, a.y)
+	messages, err := s.e.Exchange(ctx, labelZ, mldsa.Pack(nil, z))
+	if err != nil {
+		return nil, err
+	}
+	shares, err := unpackEach[mldsa.Poly](messages, s.L)
+	if err != nil {
+		return nil, err
+	}
+	signature, err := s.pk.Finish(a.c, a.w1, sumOf(shares))
+	if errors.Is(err, mldsa.ErrBadResponse) {
+		return nil, abort.Joint(CheckResponse, s.e.Self(), s.parties)
+	}
+	return signature, err
+}

@@ -1,0 +1,239 @@
+package asyncsvc
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals/review"
+	"github.com/quorate/quorate/internal/service/feed"
+	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
+	"github.com/quorate/quorate/internal/transport/rpc/commonpb"
+)
+
+// A State is how a request stands, by one server's account.
+type State struct {
+	ID string `json:"id"`
+	// AuditName is what the parties' audit logs call the request.
+	AuditName string `json:"audit_name"`
+	// Outcome is open, signed, cancelled, expired, denied or failed.
+	Outcome  string           `json:"state"`
+	Name     review.Text      `json:"name"`
+	Deadline time.Time        `json:"deadline"`
+	Progress *review.Progress `json:"progress"`
+	// Detail says why the outcome is failed.
+	Detail review.Text `json:"detail,omitempty"`
+	// Signature has been verified against the request. Signers made it.
+	Signature []byte `json:"-"`
+	Signers   []int  `json:"signers,omitempty"`
+
+	request  *request.Request
+	standing *asyncpb.Standing
+}
+
+// Err says why a request ended without a signature. It is nil for any other.
+func (s *State) Err() error {
+	if s.standing.GetEnding() == nil || s.Signature != nil {
+		return nil
+	}
+	return fmt.Errorf("%w; it had %s", endingError(s.standing), s.Progress)
+}
+
+func (c *Client) state(r *request.Request, standing *asyncpb.Standing) (*State, error) {
+	ending := standing.GetEnding()
+	s := &State{
+		ID: r.Hash().String(), AuditName: r.ID.String(), Outcome: outcomeName(ending), Name: review.Text(r.Name), Deadline: r.Deadline,
+		Progress: progress(c.manifest, standing), Detail: review.Text(clip(ending.GetDetail())), request: r, standing: standing,
+	}
+	if ending.GetOutcome() == asyncpb.Ending_OUTCOME_SIGNED {
+		if err := c.manifest.Key.VerifyMu(&r.Mu, ending.GetSignature()); err != nil {
+			return nil, refusef("it sent a signature that does not verify: %w", err)
+		}
+		s.Signature, s.Signers = ending.GetSignature(), convert[int](atMost(ending.GetSigners(), c.manifest.Threshold))
+	}
+	return s, nil
+}
+
+// An account is one server's answer about a request, which is the one asked for.
+type account struct {
+	*State
+	papers *asyncpb.Papers
+	server asyncpb.AsyncClient
+}
+
+// accounts puts the furthest on first.
+func (c *Client) accounts(ctx context.Context, id digest.Digest) ([]account, error) {
+	accounts, err := ask(ctx, c, func(ctx context.Context, s asyncpb.AsyncClient) (account, error) {
+		answer, err := s.Get(ctx, &asyncpb.GetRequest{Id: id[:]})
+		if err != nil {
+			return account{}, err
+		}
+		r, err := request.Parse(answer.GetPapers().GetRequest())
+		if err != nil || r.Hash() != id {
+			return account{}, refusef("it sent another request than the one asked for")
+		}
+		state, err := c.state(r, answer.GetStanding())
+		return account{state, answer.GetPapers(), s}, err
+	})
+	slices.SortStableFunc(accounts, func(x, y account) int { return y.rank() - x.rank() })
+	return accounts, err
+}
+
+// rank orders the states of one request.
+func (s *State) rank() int {
+	const ended = 1 << 20
+	switch p := s.Progress; {
+	case s.Signature != nil:
+		return 2 * ended
+	case s.standing.GetEnding() != nil:
+		return ended
+	default:
+		return len(p.Approved) + len(p.Denied) + len(p.SetAside) + min(p.FailedSets, async.MaxLoads)
+	}
+}
+
+// State returns how a request stands.
+func (c *Client) State(ctx context.Context, id digest.Digest) (*State, error) {
+	accounts, err := c.accounts(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	return accounts[0].State, nil
+}
+
+// States returns how each open request stands.
+func (c *Client) States(ctx context.Context) ([]*State, error) {
+	return eachOpen(ctx, c, c.State)
+}
+
+// eachOpen calls get for the open requests, several at a time. It leaves out one
+// that is refused, as one that has just ended or is forged would be.
+func eachOpen[T any](ctx context.Context, c *Client, get func(context.Context, digest.Digest) (*T, error)) ([]*T, error) {
+	ids, err := c.List(ctx)
+	if err != nil {
+		return nil, err
+	}
+	results := make([]*T, len(ids))
+	var getting errgroup.Group
+	getting.SetLimit(MaxOpenPerClient)
+	for i, id := range ids {
+		getting.Go(func() (err error) {
+			if results[i], err = get(ctx, id); errors.Is(err, fault.ErrRefused) {
+				return nil
+			}
+			return err
+		})
+	}
+	if err := getting.Wait(); err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(results, func(r *T) bool { return r == nil }), nil
+}
+
+// Papers fetches an open request, from the first server whose copy passes every
+// check. If the message is wanted and kept, they hold it or, for a long one, its
+// Stream.
+func (c *Client) Papers(ctx context.Context, id digest.Digest, withMessage bool) (*async.Papers, *State, error) {
+	accounts, err := c.accounts(ctx, id)
+	if err != nil {
+		return nil, nil, err
+	}
+	state := accounts[0].State
+	if state.standing.GetEnding() != nil {
+		return nil, state, endingError(state.standing)
+	}
+	var papers *async.Papers
+	for _, a := range accounts {
+		if papers, err = c.papersOf(a); err == nil {
+			break
+		}
+	}
+	if err != nil {
+		return nil, state, err
+	}
+	r := papers.Request
+	keepers := slices.DeleteFunc(accounts, func(a account) bool { return !a.papers.GetHasMessage() })
+	if !withMessage || r.External || len(keepers) == 0 {
+		return papers, state, nil
+	}
+	stream := func(ctx context.Context, use func(io.Reader) error) error { return readAny(ctx, keepers, use) }
+	if isLong(r) {
+		papers.Stream = stream
+		return papers, state, nil
+	}
+	kept := bytes.NewBuffer(make([]byte, 0, r.Size))
+	if err := stream(ctx, func(message io.Reader) error {
+		kept.Reset()
+		return r.CheckMessage(c.manifest, io.TeeReader(message, kept))
+	}); err != nil {
+		return nil, state, err
+	}
+	papers.Message = kept.Bytes()
+	return papers, state, nil
+}
+
+func (c *Client) papersOf(a account) (*async.Papers, error) {
+	if len(a.papers.GetOffers()) != len(servers) {
+		return nil, errUnpaired
+	}
+	papers := &async.Papers{Request: a.request, Offers: [2][]byte(a.papers.GetOffers())}
+	_, err := papers.Verify(c.manifest)
+	return papers, err
+}
+
+var errNoCopy = errors.New("no server has sent the message of this request")
+
+// readAny gives use each server's copy of a message in turn, until one has come
+// whole and use has not found it to be another.
+func readAny(ctx context.Context, keepers []account, use func(io.Reader) error) error {
+	errs := []error{errNoCopy}
+	for _, a := range keepers {
+		broken, err := a.read(ctx, use)
+		if ctx.Err() != nil || !broken && !errors.Is(err, request.ErrOtherMessage) {
+			return err
+		}
+		errs = append(errs, err)
+	}
+	return fault.Refused(errors.Join(errs...))
+}
+
+// read gives use this server's copy. broken says that the copy failed to arrive.
+func (a account) read(ctx context.Context, use func(io.Reader) error) (broken bool, err error) {
+	ctx, cancel := context.WithDeadline(ctx, a.Deadline)
+	defer cancel()
+	id := a.request.Hash()
+	stalled := time.AfterFunc(callTimeout, cancel)
+	stream, err := a.server.Read(ctx, &asyncpb.ReadRequest{Id: id[:]})
+	if stalled.Stop(); err != nil {
+		return true, err
+	}
+	message := &watchedReader{r: feed.Receive(a.request.Size, func() (*commonpb.Chunk, error) {
+		stalled.Reset(callTimeout)
+		defer stalled.Stop()
+		return stream.Recv()
+	})}
+	err = use(message)
+	return message.failed, err
+}
+
+// A watchedReader remembers whether r has failed.
+type watchedReader struct {
+	r      io.Reader
+	failed bool
+}
+
+func (w *watchedReader) Read(p []byte) (int, error) {
+	n, err := w.r.Read(p)
+	w.failed = w.failed || err != nil && !errors.Is(err, io.EOF)
+	return n, err
+}

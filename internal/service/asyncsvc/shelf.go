@@ -1,0 +1,277 @@
+package asyncsvc
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"strings"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/quorate/quorate/internal/base/atomicfile"
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/wire"
+	"github.com/quorate/quorate/internal/home/store"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
+)
+
+// A shelf keeps a server's requests through restarts. Every write is atomic and
+// synced before it returns.
+type shelf interface {
+	// putMessage stores what fill writes, unless fill fails.
+	putMessage(id digest.Digest, fill func(io.Writer) error) error
+	openMessage(id digest.Digest) (*request.Message, error)
+	// putRequest is what makes a request exist.
+	putRequest(r *request.Request, key *async.Key) error
+	putPeerOffer(id digest.Digest, offer []byte) error
+	putDecision(id digest.Digest, d *async.Decision) error
+	decision(id, hash digest.Digest) ([]byte, error)
+	putFailedSets(id digest.Digest, sets [][]int) error
+	// erase overwrites and removes all of the above, the one-time key first. A
+	// long message is only removed.
+	erase(id digest.Digest) error
+
+	putClosed(id digest.Digest, c *asyncpb.Closed) error
+	// closed returns fs.ErrNotExist unless the request has ended.
+	closed(id digest.Digest) (*asyncpb.Closed, error)
+}
+
+// The layout within a server's home. These are plain files, not a database, so
+// that erasing one overwrites the only copy.
+const (
+	openDir        = "requests"  // a directory for each open request, with:
+	requestFile    = "request"   // the signed request
+	messageFile    = "message"   // the message, if it is kept
+	peerOfferFile  = "offer"     // the other server's offer
+	decisionPrefix = "decision-" // each decision as it was signed
+	failedFile     = "failed"    // the sets that did not give the key
+	closedDir      = "closed"    // a file for each request that has ended
+	keyPrefix      = "one-time-" // in the home's sealed files
+
+	shelfVersion = 1
+	failedFormat = "quorate-failed-sets"
+)
+
+// A diskShelf is the shelf of a daemon.
+type diskShelf struct{ home *store.Home }
+
+func openFile(id digest.Digest, name string) string { return path.Join(openDir, id.String(), name) }
+func closedFile(id digest.Digest) string            { return path.Join(closedDir, id.String()) }
+func keyName(id digest.Digest) string               { return keyPrefix + id.String() }
+
+func (s diskShelf) list(dir string) ([]string, error) { return store.Dir(s.home.Dir()).List(dir) }
+
+func (s diskShelf) putMessage(id digest.Digest, fill func(io.Writer) error) error {
+	if err := atomicfile.MkdirAll(s.home.Path(openFile(id, ""))); err != nil {
+		return err
+	}
+	return atomicfile.WriteFunc(s.home.Path(openFile(id, messageFile)), 0o600, fill)
+}
+
+func (s diskShelf) openMessage(id digest.Digest) (*request.Message, error) {
+	return request.OpenFile(s.home.Path(openFile(id, messageFile)))
+}
+
+func (s diskShelf) putRequest(r *request.Request, key *async.Key) error {
+	secret := key.Marshal()
+	defer clear(secret)
+	if err := s.home.Seal(keyName(r.Hash()), secret); err != nil {
+		return err
+	}
+	return s.home.WriteFile(openFile(r.Hash(), requestFile), r.Marshal())
+}
+
+func (s diskShelf) putPeerOffer(id digest.Digest, offer []byte) error {
+	return s.home.WriteFile(openFile(id, peerOfferFile), offer)
+}
+
+func (s diskShelf) putDecision(id digest.Digest, d *async.Decision) error {
+	return s.home.WriteFile(openFile(id, decisionPrefix+d.Hash.String()), d.Bytes())
+}
+
+func (s diskShelf) decision(id, hash digest.Digest) ([]byte, error) {
+	return s.home.ReadFile(openFile(id, decisionPrefix+hash.String()))
+}
+
+func (s diskShelf) putFailedSets(id digest.Digest, sets [][]int) error {
+	return s.home.WriteFile(openFile(id, failedFile), marshalFailedSets(sets))
+}
+
+func marshalFailedSets(sets [][]int) []byte {
+	w := new(wire.Writer).Header(failedFormat, shelfVersion).Count(len(sets))
+	for _, set := range sets {
+		w.Bytes(convert[byte](set))
+	}
+	return w.Finish()
+}
+
+func parseFailedSets(data []byte) ([][]int, error) {
+	r := wire.NewReader(data)
+	r.Header(failedFormat, shelfVersion)
+	sets := make([][]int, r.Count(async.MaxLoads))
+	for i := range sets {
+		sets[i] = convert[int](r.Bytes(group.MaxSigners))
+	}
+	return sets, r.Finish()
+}
+
+func (s diskShelf) erase(id digest.Digest) error {
+	err := s.home.EraseSealed(keyName(id))
+	// A message opens nothing, and a cancellation cannot wait while gigabytes are overwritten.
+	message := s.home.Path(openFile(id, messageFile))
+	if info, missing := os.Stat(message); missing == nil && info.Size() > async.MaxMessage {
+		err = errors.Join(err, os.Remove(message))
+	}
+	return errors.Join(err, s.home.RemoveFile(openFile(id, "")))
+}
+
+func (s diskShelf) putClosed(id digest.Digest, c *asyncpb.Closed) error {
+	data, err := proto.Marshal(c)
+	if err != nil {
+		return err
+	}
+	return s.home.WriteFile(closedFile(id), data)
+}
+
+func (s diskShelf) closed(id digest.Digest) (*asyncpb.Closed, error) {
+	data, err := s.home.ReadFile(closedFile(id))
+	if err != nil {
+		return nil, err
+	}
+	c := new(asyncpb.Closed)
+	if err := proto.Unmarshal(data, c); err != nil || c.GetFormatVersion() != shelfVersion || c.GetStanding().GetEnding() == nil {
+		return nil, fmt.Errorf("the record of request %s is damaged, or was written by a newer quorate", id.Short())
+	}
+	return c, nil
+}
+
+// openIDs lists the requests that were open when the server stopped. It erases
+// what a crash left of any that was half filed or half closed.
+func (s diskShelf) openIDs() ([]digest.Digest, error) {
+	dirs, err := s.list(openDir)
+	if err != nil {
+		return nil, err
+	}
+	keys, err := s.home.ListSealed(keyPrefix)
+	if err != nil {
+		return nil, err
+	}
+	var open []digest.Digest
+	seen := map[digest.Digest]bool{}
+	for _, name := range append(dirs, keys...) {
+		var id digest.Digest
+		if id.UnmarshalText([]byte(strings.TrimPrefix(name, keyPrefix))) != nil || seen[id] {
+			continue
+		}
+		seen[id] = true
+		if !s.lacks(openFile(id, requestFile)) && s.lacks(closedFile(id)) {
+			open = append(open, id)
+		} else if err := s.erase(id); err != nil {
+			return nil, err
+		}
+	}
+	return open, nil
+}
+
+func (s diskShelf) lacks(name string) bool {
+	_, err := os.Stat(s.home.Path(name))
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+func (s diskShelf) request(id digest.Digest) (*request.Request, error) {
+	data, err := s.home.ReadFile(openFile(id, requestFile))
+	if err != nil {
+		return nil, err
+	}
+	r, err := request.Parse(data)
+	if err == nil && r.Hash() != id {
+		return nil, errors.New("the stored request is damaged")
+	}
+	return r, err
+}
+
+// stored is what is on the shelf for an open request, besides the request.
+type stored struct {
+	key        *async.Key
+	hasMessage bool
+	peerOffer  []byte
+	decisions  [][]byte
+	failedSets [][]int
+}
+
+func (s diskShelf) load(id digest.Digest) (*stored, error) {
+	names, err := s.list(openFile(id, ""))
+	if err != nil {
+		return nil, err
+	}
+	st := new(stored)
+	for _, name := range names {
+		var data []byte
+		switch {
+		case name == messageFile:
+			st.hasMessage = true
+		case name == peerOfferFile:
+			st.peerOffer, err = s.home.ReadFile(openFile(id, name))
+		case name == failedFile:
+			if data, err = s.home.ReadFile(openFile(id, name)); err == nil {
+				st.failedSets, err = parseFailedSets(data)
+			}
+		case strings.HasPrefix(name, decisionPrefix) && !atomicfile.IsTemp(name):
+			data, err = s.home.ReadFile(openFile(id, name))
+			st.decisions = append(st.decisions, data)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", name, err)
+		}
+	}
+	secret, err := s.home.Unseal(keyName(id))
+	if err != nil {
+		return nil, err
+	}
+	defer clear(secret)
+	st.key, err = async.ParseKey(secret)
+	return st, err
+}
+
+// sweep removes the records of requests whose deadline is KeepClosed past. Until
+// its deadline, a record is what stops a request from being filed again.
+func (s diskShelf) sweep(now time.Time) error {
+	names, err := s.list(closedDir)
+	for _, name := range names {
+		file := s.home.Path(path.Join(closedDir, name))
+		if info, err := os.Stat(file); err != nil || now.Sub(info.ModTime()) < KeepClosed {
+			continue
+		}
+		var id digest.Digest
+		_ = id.UnmarshalText([]byte(name)) // Another name is that of an unfinished write.
+		c, _ := s.closed(id)
+		if r, unreadable := request.Parse(c.GetRequest()); unreadable != nil || now.Sub(r.Deadline) >= KeepClosed {
+			err = errors.Join(err, os.Remove(file))
+		}
+	}
+	return err
+}
+
+// noShelf is the shelf of a server that lives for one command. Nothing outlasts
+// that command, and several may share the homes at once.
+type noShelf struct{}
+
+var errNoShelf = errors.New("a server that runs for one command keeps no messages")
+
+func (noShelf) putMessage(digest.Digest, func(io.Writer) error) error { return errNoShelf }
+func (noShelf) openMessage(digest.Digest) (*request.Message, error)   { return nil, errNoShelf }
+func (noShelf) putRequest(*request.Request, *async.Key) error         { return nil }
+func (noShelf) putPeerOffer(digest.Digest, []byte) error              { return nil }
+func (noShelf) putDecision(digest.Digest, *async.Decision) error      { return nil }
+func (noShelf) decision(_, _ digest.Digest) ([]byte, error)           { return nil, fs.ErrNotExist }
+func (noShelf) putFailedSets(digest.Digest, [][]int) error            { return nil }
+func (noShelf) erase(digest.Digest) error                             { return nil }
+func (noShelf) putClosed(digest.Digest, *asyncpb.Closed) error        { return nil }
+func (noShelf) closed(digest.Digest) (*asyncpb.Closed, error)         { return nil, fs.ErrNotExist }

@@ -1,0 +1,301 @@
+// Package client asks a group for signatures and for its state, in any profile,
+// over the network or within this process.
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/home/config"
+	"github.com/quorate/quorate/internal/home/store"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/service/epochsvc"
+	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/transport"
+)
+
+// A Client calls one group. It is safe for concurrent use.
+type Client struct {
+	home    *store.Home // nil if the group is local
+	local   Local       // nil if it is not
+	session atomic.Pointer[Session]
+
+	catchingUp chan struct{} // holds a token while one call catches up
+	searched   time.Time     // when the last search began that was not cut short
+}
+
+// A Session is a Client in one epoch.
+type Session struct {
+	Manifest *group.Manifest
+	// Party is group.Client, or the member whose home was opened.
+	Party    group.Party
+	Identity *group.Identity
+	// Local is nil unless the group runs in this process.
+	Local Local
+
+	peers  config.Addresses
+	dialer transport.Dialer
+	leader atomic.Int64 // the signer that last led a signature
+}
+
+// Local is a group that runs in this process.
+type Local interface {
+	// Env starts a party, if it is not running yet.
+	Env(p group.Party) (*party.Env, error)
+	// Blame returns the homes' own errors, if they are the cause of err, or else err.
+	Blame(err error) error
+	Close() error
+}
+
+// Open returns the client of an unlocked home. A member's home serves for every
+// call but Sign.
+func Open(home *store.Home) (*Client, error) {
+	s, err := openSession(home)
+	if err != nil {
+		return nil, err
+	}
+	c := &Client{home: home, catchingUp: make(chan struct{}, 1)}
+	c.session.Store(s)
+	return c, nil
+}
+
+func openSession(home *store.Home) (*Session, error) {
+	epoch, err := home.Current()
+	if err != nil {
+		return nil, err
+	}
+	settings, err := config.Load(home.Path(store.ConfigFile))
+	if err != nil {
+		return nil, err
+	}
+	s := &Session{Manifest: epoch.Manifest, Party: cmp.Or(epoch.Party, group.Client), peers: settings.Peers}
+	if s.Identity, err = home.Identity(); err != nil {
+		return nil, err
+	}
+	s.dialer = transport.TCP{}.Dialer(s.Identity, s.Manifest.Hash())
+	return s, nil
+}
+
+// NewLocal returns a client of a group on a network within this process.
+func NewLocal(local Local, network *transport.Memory, peers config.Addresses, m *group.Manifest, id *group.Identity) *Client {
+	c := &Client{local: local}
+	c.session.Store(&Session{Manifest: m, Party: group.Client, Identity: id, Local: local, peers: peers, dialer: network.Dialer(id, m.Hash())})
+	return c
+}
+
+// Session returns the client's current epoch.
+func (c *Client) Session() *Session { return c.session.Load() }
+
+// Manifest returns the current manifest. The key is the same in all of them.
+func (c *Client) Manifest() *group.Manifest { return c.Session().Manifest }
+
+// Close ends the calls under way, and stops a local group.
+func (c *Client) Close() error {
+	c.Session().dialer.Close()
+	if c.local != nil {
+		return c.local.Close()
+	}
+	return nil
+}
+
+// Dial returns the connection to one party.
+func (s *Session) Dial(p group.Party) grpc.ClientConnInterface {
+	id := s.Manifest.Identity(p)
+	if id == nil {
+		return transport.Failing(fmt.Errorf("the group has no %s", p))
+	}
+	return s.dialer.Dial(transport.Target{Address: s.peers[p], Identity: id})
+}
+
+// Options adjust one signature.
+type Options struct {
+	// With lists the signers that may be used. Empty means any.
+	With []int
+	// Timeout bounds the request, from when the message has first been read. If
+	// it is zero, the context's deadline does, or else DefaultTimeout.
+	Timeout time.Duration
+	// Progress, if set, is told how a slow signature is going.
+	Progress func(party.Progress)
+}
+
+// DefaultTimeout is the time that a request gets if nobody chose one.
+func DefaultTimeout(profile group.Profile, size int64) time.Duration {
+	const slowRate = 1 << 20 // bytes a second
+	base := 30 * time.Second
+	switch profile {
+	case group.ProfileMPC:
+		base = 15 * time.Minute // enough to preprocess from nothing
+	case group.ProfileAsync:
+		base = 5 * time.Minute
+	case group.ProfileCoordinator:
+	}
+	return min(base+time.Duration(min(size/slowRate, 1<<30))*time.Second, request.MaxWindow)
+}
+
+// A Result is a verified signature.
+type Result struct {
+	Signature []byte
+	Signers   []int
+	// Request is what the parties' audit logs record.
+	Request *request.Request
+}
+
+// A signFunc gets a request signed in one profile. message is nil for an external μ.
+type signFunc func(ctx context.Context, s *Session, req *request.Request, message *request.Message, o Options) (*party.Signed, error)
+
+var profiles = map[group.Profile]signFunc{
+	group.ProfileCoordinator: signThroughLeader,
+	group.ProfileMPC:         signThroughLeader,
+	group.ProfileAsync:       signByApproval,
+}
+
+// Sign gets job signed, and verifies the signature. A client that slept through
+// a change of epoch catches up first.
+func (c *Client) Sign(ctx context.Context, job request.Job, o Options) (*Result, error) {
+	var result *Result
+	var deadline time.Time
+	err := c.do(ctx, &deadline, func(s *Session) error {
+		req, err := s.Request(ctx, job, o)
+		if err != nil {
+			return err
+		}
+		deadline = req.Deadline
+		result, err = s.sign(ctx, req, job.Message, o)
+		return err
+	})
+	return result, err
+}
+
+// Do runs call, and again if it failed because the group is in a later epoch.
+func (c *Client) Do(ctx context.Context, call func(*Session) error) error {
+	return c.do(ctx, new(time.Time), call)
+}
+
+// catchUpTime bounds the search for a later epoch, after a call has failed.
+const catchUpTime = 10 * time.Second
+
+// do is Do for a call that may set *deadline, past which no search goes on.
+func (c *Client) do(ctx context.Context, deadline *time.Time, call func(*Session) error) error {
+	s := c.Session()
+	err := call(s)
+	if err != nil && c.local != nil {
+		return c.local.Blame(err)
+	}
+	if mayBeBehind(err) {
+		limit := catchUpTime
+		if !deadline.IsZero() {
+			limit = min(limit, time.Until(*deadline))
+		}
+		c.catchUp(ctx, s, limit)
+	}
+	if next := c.Session(); err != nil && next != s && ctx.Err() == nil {
+		return call(next)
+	}
+	return err
+}
+
+func mayBeBehind(err error) bool {
+	return errors.Is(err, transport.ErrWrongEpoch) || errors.Is(err, transport.ErrWrongIdentity) || errors.Is(err, transport.ErrUnavailable)
+}
+
+// catchUp replaces the session stale, if it finds a later epoch within limit.
+func (c *Client) catchUp(ctx context.Context, stale *Session, limit time.Duration) {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	asked := time.Now()
+	select {
+	case c.catchingUp <- struct{}{}:
+		defer func() { <-c.catchingUp }()
+	case <-ctx.Done():
+		return
+	}
+	if ctx.Err() != nil || c.Session() != stale || c.searched.After(asked) {
+		return // it is too late, or another call has just looked
+	}
+	began := time.Now()
+	// Another process may have caught the home up, so look whatever this returns.
+	_, _ = epochsvc.CatchUp(ctx, c.home)
+	if ctx.Err() == nil {
+		c.searched = began
+	}
+	if epoch, err := c.home.Current(); err != nil || epoch.Manifest.Epoch == stale.Manifest.Epoch {
+		return
+	}
+	if next, err := openSession(c.home); err == nil {
+		c.session.Store(next)
+		stale.dialer.Close()
+	}
+}
+
+// Request checks the options, reads the job's message, and signs a request for it.
+func (s *Session) Request(ctx context.Context, job request.Job, o Options) (*request.Request, error) {
+	if s.Party != group.Client {
+		return nil, fault.Input(fmt.Errorf("this is the home of %s, and only a client may ask for a signature; give a client's home, such as DIR/client", s.Party))
+	}
+	if len(o.With) > 0 {
+		if err := s.Manifest.CheckSigners(o.With); err != nil {
+			return nil, err
+		}
+	}
+	window := o.Timeout
+	if deadline, ok := ctx.Deadline(); ok && window == 0 {
+		window = min(max(time.Until(deadline), 0)+clockSkew, request.MaxWindow)
+	}
+	if window == 0 {
+		var size int64
+		if job.Message != nil {
+			size = job.Message.Size()
+		}
+		if window = DefaultTimeout(s.Manifest.Profile, size); s.Local != nil {
+			window = max(window, time.Hour) // a person may be typing passphrases
+		}
+	}
+	return request.New(ctx, s.Manifest, s.Identity, job, window)
+}
+
+// clockSkew is added to the life of a request whose context has a deadline, so
+// that a party whose clock is a little ahead does not take it for expired.
+const clockSkew = 5 * time.Second
+
+func (s *Session) sign(ctx context.Context, req *request.Request, message *request.Message, o Options) (*Result, error) {
+	if s.Local != nil {
+		s.startQuorum(o.With)
+	}
+	sign := profiles[s.Manifest.Profile]
+	if o.Progress == nil {
+		o.Progress = func(party.Progress) {}
+	}
+	signed, err := sign(ctx, s, req, message, o)
+	if err != nil {
+		return nil, err
+	}
+	if s.Manifest.Key.VerifyMu(&req.Mu, signed.Signature) != nil {
+		return nil, errors.New("the group returned a signature that does not verify")
+	}
+	return &Result{Signature: signed.Signature, Signers: signed.Signers, Request: req}, nil
+}
+
+// startQuorum starts the local parties that a signature will ask first. Their
+// homes are then unlocked before the message streams, so that the memory of the
+// two does not add up. One that cannot start is reported when it is asked.
+func (s *Session) startQuorum(with []int) {
+	started := 0
+	for _, p := range s.Manifest.Parties() {
+		signs := p.Role == group.RoleSigner
+		if signs && (started == s.Manifest.Threshold || len(with) > 0 && !slices.Contains(with, p.Index)) {
+			continue
+		}
+		if _, err := s.Local.Env(p); err == nil && signs {
+			started++
+		}
+	}
+}

@@ -1,0 +1,247 @@
+package mpcsvc
+
+import (
+	"errors"
+	"log/slog"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+	"unicode"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/quorate/quorate/internal/home/config"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/shamir"
+	"github.com/quorate/quorate/internal/mpc/abort"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/transport"
+	"github.com/quorate/quorate/internal/transport/rpc/mpcpb"
+)
+
+func newHosting(self, threshold, signers int) *hosting {
+	env := &party.Env{Party: group.Signer(self), Manifest: &group.Manifest{Threshold: threshold}}
+	s := &service{env: env, self: self, preferred: firstSigners(threshold), health: newHealth(env)}
+	return &hosting{service: s, job: &party.Job{With: firstSigners(signers)}, missing: map[int]error{}}
+}
+
+// Whatever a cheater does and says, an honest host soon reaches a set without it.
+func TestHostGetsPastOneCheater(t *testing.T) {
+	tactics := map[string]func(signers set, cheater, honest int) complaint{
+		"is caught": func(_ set, cheater, honest int) complaint {
+			return complaint{kind: failedCheck, by: honest, against: cheater}
+		},
+		"accuses another": func(_ set, cheater, honest int) complaint {
+			return complaint{kind: failedCheck, by: cheater, against: honest}
+		},
+		"fails a joint check": func(_ set, _, honest int) complaint { return complaint{kind: failedCheck, by: honest} },
+		"stalls": func(_ set, cheater, honest int) complaint {
+			return complaint{kind: timedOut, by: honest, against: cheater}
+		},
+		"hangs up": func(_ set, cheater, honest int) complaint { return complaint{kind: lost, by: honest, against: cheater} },
+		"blames its own connection": func(_ set, cheater, honest int) complaint {
+			return complaint{kind: lost, by: cheater, against: honest}
+		},
+		"invents a dispute, if it leads": func(signers set, cheater, honest int) complaint {
+			if signers[0] != cheater {
+				return complaint{kind: failedCheck, by: cheater, against: honest}
+			}
+			return complaint{kind: failedCheck, by: signers[1], against: signers[len(signers)-1]}
+		},
+	}
+	for name, tactic := range tactics {
+		for _, size := range [][2]int{{2, 3}, {3, 4}, {3, 5}, {5, 7}, {7, 8}, {3, 45}} {
+			for self := 1; self <= min(size[1], 8); self++ {
+				for cheater := 1; cheater <= min(size[1], 8); cheater++ {
+					h := newHosting(self, size[0], size[1])
+					for signers := h.nextSet(); cheater != self && (signers == nil || signers.has(cheater)); signers = h.nextSet() {
+						if signers == nil || len(h.failures) == size[0] {
+							t.Fatalf("%d-of-%d, host %d, signer %d %s: failed with %v", size[0], size[1], self, cheater, name, h.failures)
+						}
+						honest := signers[slices.IndexFunc(signers, func(i int) bool { return i != cheater })]
+						h.fail(signers, complaints{tactic(signers, cheater, honest)})
+					}
+				}
+			}
+		}
+	}
+}
+
+func TestDisputeIsRememberedForAWhileAndBarsNobody(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		h := newHosting(1, 3, 5)
+		h.health.note(1, set{1, 2, 3}, complaints{{kind: failedCheck, by: 2, against: 3}})
+		if got := h.nextSet(); got.hasAll([]int{2, 3}) || len(h.health.avoided()) != 2 {
+			t.Errorf("after a dispute: %v, avoiding %v", got, h.health.avoided())
+		}
+		h.job.With = []int{2, 3, 4}
+		if got := h.nextSet(); !slices.Equal(got, set{2, 3, 4}) {
+			t.Errorf("with no other choice: %v", got)
+		}
+		time.Sleep(disputeTime + 1)
+		if h.job.With = firstSigners(5); !slices.Equal(h.nextSet(), h.preferred) {
+			t.Errorf("later: %v", h.nextSet())
+		}
+	})
+}
+
+func TestOnlyALostConnectionIsTriedAgain(t *testing.T) {
+	for kind, want := range map[mpcpb.Complaint_Kind]int{lost: 2, timedOut: 1, failedCheck: 1} {
+		h := newHosting(1, 2, 2)
+		for signers := h.nextSet(); signers != nil; signers = h.nextSet() {
+			h.fail(signers, complaints{{kind: kind, by: 1, against: 2}})
+		}
+		if len(h.failures) != want {
+			t.Errorf("%v: %d tries, want %d", kind, len(h.failures), want)
+		}
+	}
+}
+
+func dealt(t *testing.T, threshold, signers int) *group.Dealt {
+	t.Helper()
+	d, err := group.Deal(group.Plan{Profile: group.ProfileMPC, Threshold: threshold, Signers: signers}, mldsa.NewKeyFromSeed(mldsa.MLDSA44, &[32]byte{}))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return d
+}
+
+func TestComplaintNamesTheSignerWhereItCan(t *testing.T) {
+	d, signers := dealt(t, 3, 5), set{2, 4, 5}
+	s := &service{env: &party.Env{Manifest: d.Manifest}, self: 2}
+	λ, _ := shamir.Lagrange(signers)
+	images := make([][]mldsa.Element, len(signers))
+	for k, i := range signers {
+		images[k] = mldsa.Flat(d.Manifest.Key.Image(d.Shares()[i-1].Secret))
+		mldsa.Scale(images[k], images[k], λ[k])
+	}
+	images[2][0] = images[2][0].Add(1)
+	for want, err := range map[string]error{
+		"signer-2 reports that signer-4 failed a check: response": abort.New(mpcsign.CheckResponse, 1),
+		"signer-2 reports that a peer failed a check: response":   abort.New(mpcsign.CheckResponse, abort.Unknown),
+		"signer-2 reports that signer-5 failed a check":           &mpcsign.ImageError{Images: images},
+		"signer-2 reports that a peer failed a check: the shares": mpcsign.ErrLoadRefused,
+		"signer-2 left the run: out of luck":                      errors.New("out of luck"),
+	} {
+		if got := s.complain(signers, err).String(); !strings.HasPrefix(got, want) {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}
+
+func TestParseSet(t *testing.T) {
+	m := dealt(t, 2, 3).Manifest
+	for _, signers := range [][]uint32{nil, {1}, {1, 2, 3}, {2, 1}, {1, 1}, {0, 2}, {1, 4}, {1, 2 + 1<<8}, {2, 3}, {1, 3}} {
+		if got, err := parseSet(m, signers, 1, 2); err == nil {
+			t.Errorf("%v passes as %v", signers, got)
+		}
+	}
+	if _, err := parseSet(m, []uint32{1, 2}, 1, 2); err != nil {
+		t.Error(err)
+	}
+}
+
+func FuzzParseComplaint(f *testing.F) {
+	for _, c := range []*mpcpb.Complaint{{Kind: failedCheck, By: 2, Against: 5, Text: "MAC"}, {Kind: -1, By: 9, Against: 258, Text: "\x1b[2J\n"}} {
+		seed, _ := proto.Marshal(c)
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		var m mpcpb.Complaint
+		if proto.Unmarshal(data, &m) != nil {
+			return
+		}
+		signers := set{2, 4, 5}
+		c := parseComplaint(&m, signers, 4)
+		if !signers.has(c.by) || c.against != 0 && !signers.has(c.against) || c.kind < lost || c.kind > failedCheck ||
+			strings.ContainsFunc(c.String(), unicode.IsControl) {
+			t.Errorf("%v passes as %+v", &m, c)
+		}
+	})
+}
+
+func TestRunsKeepToTheBudget(t *testing.T) {
+	m := dealt(t, 2, 5).Manifest
+	synctest.Test(t, func(t *testing.T) {
+		least := mpcsign.Estimate(m.Params(), 2, 0, 0)
+		table := newRunTable(m, 5*least/2, set{1, 2})
+		defer table.close()
+		start := func(signers set, attempts int) (*run, error) {
+			r, _ := table.lead(signers, attempts > 0, true)
+			go func() {
+				<-r.ctx.Done()
+				table.remove(r, nil)
+			}()
+			_, err := table.reserve(r, attempts)
+			r.protocol = new(mpcsign.Run)
+			if _, reserved := table.totals(); reserved > table.budget {
+				t.Errorf("%d of %d bytes are reserved", reserved, table.budget)
+			}
+			return r, err
+		}
+		preferred, _ := start(set{1, 2}, 1000)
+		second, err := start(set{1, 3}, 1000)
+		if err != nil || preferred.memory <= least {
+			t.Fatalf("a pool in %d bytes leaves no room for a fall-back: %v", preferred.memory, err)
+		}
+		if _, err := start(set{1, 4}, 0); !errors.Is(err, transport.ErrBusy) {
+			t.Errorf("beside two busy runs: %v", err)
+		}
+		table.release(preferred)
+		time.Sleep(time.Second)
+		table.release(second)
+		third, err := start(set{1, 5}, 0)
+		if err != nil || second.ctx.Err() == nil || preferred.ctx.Err() != nil {
+			t.Errorf("beside two unused runs: %v; the preferred one has %v", err, preferred.ctx.Err())
+		}
+		table.release(third)
+		time.Sleep(maxIdle + 1)
+		if table.endIdle(); third.ctx.Err() == nil || preferred.ctx.Err() != nil {
+			t.Errorf("after idle time: %v, and the preferred one has %v", third.ctx.Err(), preferred.ctx.Err())
+		}
+	})
+}
+
+// Signer 1 leads runs that never finish starting, and asks for the largest pools.
+func TestOneLeaderCannotHoldAllTheMemory(t *testing.T) {
+	m := dealt(t, 2, 3).Manifest
+	least := mpcsign.Estimate(m.Params(), 2, 0, 0)
+	for budget, wait := range map[int64]time.Duration{8 * least: 0, least: slowStart + time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			table := newRunTable(m, budget, set{1, 2})
+			defer table.close()
+			join := func(signers set) error {
+				r := table.follow(t.Context(), signers, false)
+				go func() {
+					<-r.ctx.Done()
+					table.remove(r, nil)
+				}()
+				_, err := table.reserve(r, mpcsign.MaxAttempts)
+				return err
+			}
+			if err := join(set{1, 3}); err != nil {
+				t.Fatal(err)
+			}
+			if wait == 0 && !errors.Is(join(set{1, 3}), transport.ErrBusy) {
+				t.Error("signer 1 has got the rest of the budget too")
+			}
+			began := time.Now()
+			if err := join(set{2, 3}); err != nil || time.Since(began) > wait {
+				t.Errorf("the honest set has %v after %v", err, time.Since(began))
+			}
+		})
+	}
+}
+
+func TestOutdatedPreferredSetGivesWayToTheFirstSigners(t *testing.T) {
+	env := &party.Env{Host: &party.Host{Log: slog.New(slog.DiscardHandler)}, Manifest: dealt(t, 2, 3).Manifest, Config: new(config.Config)}
+	for want, named := range map[string][]int{"1,2": {4, 5}, "2,3": {3, 2, 1}} {
+		if env.Config.Pool.Signers = named; preferredSet(env).String() != want {
+			t.Errorf("%v gives %v", named, preferredSet(env))
+		}
+	}
+}

@@ -1,0 +1,103 @@
+package party
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/home/audit"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/request"
+)
+
+// An Admission is a party's leave to help sign one μ. It is in the party's
+// audit log, on disk.
+type Admission struct {
+	Mu [mldsa.MuSize]byte
+	// Client is the policy's name for the one who asked.
+	Client string
+
+	log   *audit.Log
+	entry audit.Entry
+}
+
+// ErrAudit is what a peer is told when the audit log cannot be written.
+var ErrAudit = errors.New("it cannot write its audit log, and does not sign without it")
+
+// refusalLog keeps a flood of refused requests out of the process's log.
+var refusalLog = rate.NewLimiter(rate.Every(time.Second), 20)
+
+// Admit is the one gate before a party contributes to a signature. It checks the
+// client's signature on req, applies the party's policy, computes μ from message
+// itself, and syncs its decision to the audit log. It reads no message for a
+// request that it can refuse without.
+func (e *Env) Admit(ctx context.Context, req *request.Request, message io.Reader) (*Admission, error) {
+	entry := audit.ForRequest(req, e.Manifest.Epoch, "")
+	known := *req
+	known.Client = e.clients.intern(req.Client)
+	err := known.Verify(e.Manifest, time.Now())
+	if err != nil {
+		// Nothing shows that the client named in the request made it.
+		entry = audit.Entry{Operation: entry.Operation, Request: entry.Request, Epoch: entry.Epoch}
+	} else {
+		entry.Client, err = e.Policy.Admit(ctx, req, func(seen io.Writer) error {
+			return req.CheckMessage(e.Manifest, io.TeeReader(message, seen))
+		})
+	}
+	if err != nil && ctx.Err() != nil {
+		return nil, err // the caller has gone, and nothing was decided
+	}
+	if err != nil {
+		if refusalLog.Allow() {
+			e.Log.Info("request refused", "request", req.ID.String(), "client", entry.Client, "reason", err)
+		}
+		// The refusal stands whether or not it can be recorded.
+		if failure := e.Audit.Append(ctx, entry.With(audit.Refused, err.Error())); failure != nil && ctx.Err() == nil {
+			e.Log.Error("audit log failed", "error", failure)
+		}
+		return nil, err
+	}
+	if err := e.Audit.Append(ctx, entry.With(audit.Allowed, "")); err != nil {
+		if ctx.Err() != nil {
+			e.Audit.Note(entry.Result(ctx.Err()))
+			return nil, ctx.Err()
+		}
+		e.Log.Error("audit log failed", "error", err)
+		return nil, fault.Refused(ErrAudit)
+	}
+	return &Admission{Mu: req.Mu, Client: entry.Client, log: e.Audit, entry: entry}, nil
+}
+
+// Finish records how the party's work on the request ended.
+func (a *Admission) Finish(err error) { a.log.Note(a.entry.Result(err)) }
+
+// maxClientKeys bounds a clientKeys, at about 40 KB for each key.
+const maxClientKeys = 128
+
+// clientKeys keeps the identities of recent clients, since one that has verified
+// a signature verifies the next sooner.
+type clientKeys struct {
+	mu   sync.Mutex
+	keys map[digest.Digest]*group.PublicIdentity
+}
+
+// intern returns an identity equal to id.
+func (c *clientKeys) intern(id *group.PublicIdentity) *group.PublicIdentity {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if kept := c.keys[id.Fingerprint()]; kept != nil {
+		return kept
+	}
+	if c.keys == nil || len(c.keys) >= maxClientKeys {
+		c.keys = map[digest.Digest]*group.PublicIdentity{}
+	}
+	c.keys[id.Fingerprint()] = id
+	return id
+}
