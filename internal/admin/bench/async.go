@@ -142,7 +142,7 @@ type asyncRequest struct {
 func (s *asyncServers) open(ctx context.Context) (r *asyncRequest, err error) {
 	m := s.dealt.Manifest
 	r = new(asyncRequest)
-	if r.request, err = request.New(ctx, m, s.client, request.Job{Message: request.Bytes([]byte(rand.Text()))}, time.Hour); err != nil {
+	if r.request, err = request.New(ctx, m, s.client, request.Input{Message: request.Bytes([]byte(rand.Text()))}, time.Hour); err != nil {
 		return nil, err
 	}
 	subject, err := async.ForSigning(m, r.request)

@@ -56,7 +56,7 @@ type home struct {
 // ask for the passphrase of the client's home.
 func Settle(dir string, ask store.Passphrase) error {
 	if _, err := os.Stat(filepath.Join(dir, workArea)); err != nil {
-		return nil //nolint:nilerr // No ceremony was cut short.
+		return nil // No ceremony was cut short.
 	}
 	d, err := lock(dir, &Options{Passphrase: ask})
 	if err != nil {

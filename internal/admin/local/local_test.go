@@ -44,7 +44,7 @@ func sign(t *testing.T, dir string, o local.Options, with ...int) ([]int, error)
 	}
 	defer func() { must(t, c.Close()) }()
 	message := make([]byte, 700_000)
-	result, err := c.Sign(t.Context(), request.Job{Message: request.Bytes(message)}, client.Options{With: with})
+	result, err := c.Sign(t.Context(), request.Input{Message: request.Bytes(message)}, client.Options{With: with})
 	if err != nil {
 		return nil, err
 	}

@@ -119,7 +119,7 @@ func TestWrongRoleOrEpoch(t *testing.T) {
 	conn := behind.Dial(transport.Target{Address: g.Address(signer(1)), Identity: g.Manifest.Identity(signer(1))})
 	wantError(t, offer(t.Context(), conn, req, nil), transport.ErrWrongEpoch, "in epoch 1")
 
-	foreign, err := request.New(t.Context(), grouptest.Deal(t, group.ProfileCoordinator, 2, 2).Manifest, g.Identity(group.Client), request.Job{Message: request.Bytes(nil)}, time.Minute)
+	foreign, err := request.New(t.Context(), grouptest.Deal(t, group.ProfileCoordinator, 2, 2).Manifest, g.Identity(group.Client), request.Input{Message: request.Bytes(nil)}, time.Minute)
 	must(t, err)
 	wantError(t, offer(t.Context(), dialAs(t, g, g.Identity(coordinator), signer(1)), foreign.Marshal(), nil), fault.ErrRefused, request.ErrOtherManifest.Error())
 
@@ -153,11 +153,11 @@ func TestSignerChecksTheRequestItself(t *testing.T) {
 	altered.Deadline = req.Deadline.Add(time.Hour)
 	wantError(t, offer(t.Context(), conn, altered.Marshal(), message), fault.ErrRefused, "altered or forged")
 
-	own, err := request.New(t.Context(), g.Manifest, g.Identity(coordinator), request.Job{Message: request.Bytes(message)}, time.Minute)
+	own, err := request.New(t.Context(), g.Manifest, g.Identity(coordinator), request.Input{Message: request.Bytes(message)}, time.Minute)
 	must(t, err)
 	wantError(t, offer(t.Context(), conn, own.Marshal(), message), fault.ErrRefused, "not in this party's policy")
 
-	expired, err := request.New(t.Context(), g.Manifest, g.Identity(group.Client), request.Job{Message: request.Bytes(message)}, time.Nanosecond)
+	expired, err := request.New(t.Context(), g.Manifest, g.Identity(group.Client), request.Input{Message: request.Bytes(message)}, time.Nanosecond)
 	must(t, err)
 	wantError(t, offer(t.Context(), conn, expired.Marshal(), message), fault.ErrRefused, "deadline has passed")
 }

@@ -29,7 +29,7 @@ func load(b *testing.B, clients []*client.Client, n int) {
 	for _, c := range clients {
 		wg.Go(func() {
 			for i := begun.Add(1); i <= int64(n); i = begun.Add(1) {
-				if _, err := c.Sign(b.Context(), request.Job{Message: request.Bytes(fmt.Append(nil, "message ", i))}, client.Options{}); err != nil {
+				if _, err := c.Sign(b.Context(), request.Input{Message: request.Bytes(fmt.Append(nil, "message ", i))}, client.Options{}); err != nil {
 					b.Error(err)
 					return
 				}

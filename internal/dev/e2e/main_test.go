@@ -42,7 +42,7 @@ func keygen(t *testing.T, threshold, signers int, flags ...string) *daemontest.G
 
 // sign gets message signed, and has the standard library verify the result.
 func sign(ctx context.Context, c *client.Client, message []byte, with ...int) (*client.Result, error) {
-	result, err := c.Sign(ctx, request.Job{Message: request.Bytes(message)}, client.Options{With: with})
+	result, err := c.Sign(ctx, request.Input{Message: request.Bytes(message)}, client.Options{With: with})
 	if err != nil {
 		return nil, err
 	}
@@ -142,7 +142,7 @@ func dialAs(t testing.TB, g *daemontest.Group, id *group.Identity, to group.Part
 // newRequest is the group's client's request for message.
 func newRequest(t testing.TB, g *daemontest.Group, message []byte) *request.Request {
 	t.Helper()
-	req, err := request.New(t.Context(), g.Manifest, g.Identity(group.Client), request.Job{Message: request.Bytes(message)}, 5*time.Minute)
+	req, err := request.New(t.Context(), g.Manifest, g.Identity(group.Client), request.Input{Message: request.Bytes(message)}, 5*time.Minute)
 	must(t, err)
 	return req
 }

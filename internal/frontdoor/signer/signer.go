@@ -43,17 +43,17 @@ func (s *Signer) Sign(_ io.Reader, message []byte, opts crypto.SignerOpts) ([]by
 
 // Job reads opts as crypto/mldsa does: nil or *mldsa.Options to sign message
 // itself, and crypto.MLDSAMu if message is an external μ.
-func Job(message []byte, opts crypto.SignerOpts) (request.Job, error) {
+func Job(message []byte, opts crypto.SignerOpts) (request.Input, error) {
 	if o, ok := opts.(*stdmldsa.Options); ok && o != nil {
-		return request.Job{Message: request.Bytes(message), Context: o.Context}, nil
+		return request.Input{Message: request.Bytes(message), Context: o.Context}, nil
 	}
 	switch {
 	case opts == nil || opts.HashFunc() == 0:
-		return request.Job{Message: request.Bytes(message)}, nil
+		return request.Input{Message: request.Bytes(message)}, nil
 	case opts.HashFunc() != crypto.MLDSAMu:
-		return request.Job{}, fault.Input(fmt.Errorf("ML-DSA signs a message and not its %v digest; pass the message, with nil or *mldsa.Options", opts.HashFunc()))
+		return request.Input{}, fault.Input(fmt.Errorf("ML-DSA signs a message and not its %v digest; pass the message, with nil or *mldsa.Options", opts.HashFunc()))
 	case len(message) != mldsa.MuSize:
-		return request.Job{}, fault.Input(fmt.Errorf("an external μ is %d bytes, and this is %d; compute it as in FIPS 204, Algorithm 7", mldsa.MuSize, len(message)))
+		return request.Input{}, fault.Input(fmt.Errorf("an external μ is %d bytes, and this is %d; compute it as in FIPS 204, Algorithm 7", mldsa.MuSize, len(message)))
 	}
-	return request.Job{Mu: new([mldsa.MuSize]byte(message))}, nil
+	return request.Input{Mu: new([mldsa.MuSize]byte(message))}, nil
 }

@@ -66,8 +66,8 @@ type Request struct {
 	Signature []byte
 }
 
-// A Job is what a caller wants signed: a Message, or else an external Mu.
-type Job struct {
+// An Input is what a caller wants signed: a Message, or else an external Mu.
+type Input struct {
 	Message *Message
 	Mu      *[mldsa.MuSize]byte
 	PreHash mldsa.PreHash
@@ -76,44 +76,44 @@ type Job struct {
 	Name, Reason string
 }
 
-// Check refuses a job that no group could sign.
-func (j Job) Check() error {
+// Check refuses an input that no group could sign.
+func (in Input) Check() error {
 	var err error
 	switch {
-	case (j.Message == nil) == (j.Mu == nil):
+	case (in.Message == nil) == (in.Mu == nil):
 		err = errors.New("give either a message or an external μ")
-	case j.Mu != nil && (j.Context != "" || j.PreHash != mldsa.Pure):
+	case in.Mu != nil && (in.Context != "" || in.PreHash != mldsa.Pure):
 		err = errors.New("an external μ already includes the context and the pre-hash; leave them out")
-	case len(j.Context) > mldsa.MaxContextSize:
-		err = fmt.Errorf("the context is %d bytes, and FIPS 204 allows at most %d; shorten it", len(j.Context), mldsa.MaxContextSize)
-	case len(j.Name) > MaxName:
-		err = fmt.Errorf("the message's name is %d bytes, over the limit of %d; shorten it", len(j.Name), MaxName)
-	case len(j.Reason) > MaxReason:
-		err = fmt.Errorf("the reason is %d bytes, over the limit of %d; shorten it", len(j.Reason), MaxReason)
+	case len(in.Context) > mldsa.MaxContextSize:
+		err = fmt.Errorf("the context is %d bytes, and FIPS 204 allows at most %d; shorten it", len(in.Context), mldsa.MaxContextSize)
+	case len(in.Name) > MaxName:
+		err = fmt.Errorf("the message's name is %d bytes, over the limit of %d; shorten it", len(in.Name), MaxName)
+	case len(in.Reason) > MaxReason:
+		err = fmt.Errorf("the reason is %d bytes, over the limit of %d; shorten it", len(in.Reason), MaxReason)
 	}
 	return fault.Input(err)
 }
 
-// New reads the job's message once, and signs a request that is good for window
+// New reads the input's message once, and signs a request that is good for window
 // from the time when the reading ends.
-func New(ctx context.Context, m *group.Manifest, client *group.Identity, job Job, window time.Duration) (*Request, error) {
-	if err := job.Check(); err != nil {
+func New(ctx context.Context, m *group.Manifest, client *group.Identity, in Input, window time.Duration) (*Request, error) {
+	if err := in.Check(); err != nil {
 		return nil, err
 	}
 	if window <= 0 || window > MaxWindow {
 		return nil, fault.Input(fmt.Errorf("a request's window must be positive and at most %d days, not %v", MaxWindow/(24*time.Hour), window))
 	}
-	r := &Request{Manifest: m.Hash(), Client: client.Public(), PreHash: job.PreHash, Context: job.Context, Name: job.Name, Reason: job.Reason}
+	r := &Request{Manifest: m.Hash(), Client: client.Public(), PreHash: in.PreHash, Context: in.Context, Name: in.Name, Reason: in.Reason}
 	_, _ = rand.Read(r.ID[:]) // never fails
 	var err error
-	if job.Mu != nil {
+	if in.Mu != nil {
 		if !m.ExternalMu {
 			return nil, fault.Refused(ErrNoExternalMu)
 		}
-		r.External, r.Mu = true, *job.Mu
+		r.External, r.Mu = true, *in.Mu
 	} else {
-		r.Size = job.Message.Size()
-		if r.Mu, r.SHA256, err = r.hashMessage(m, Stoppable(ctx, job.Message.Open())); err != nil {
+		r.Size = in.Message.Size()
+		if r.Mu, r.SHA256, err = r.hashMessage(m, Stoppable(ctx, in.Message.Open())); err != nil {
 			return nil, err
 		}
 	}

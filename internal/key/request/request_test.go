@@ -15,7 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/key/mldsa"
 )
 
-func newRequest(t testing.TB, m *group.Manifest, job Job) *Request {
+func newRequest(t testing.TB, m *group.Manifest, job Input) *Request {
 	t.Helper()
 	r, err := New(t.Context(), m, grouptest.Identity(t), job, time.Minute)
 	if err == nil {
@@ -29,7 +29,7 @@ func newRequest(t testing.TB, m *group.Manifest, job Job) *Request {
 
 func TestEveryFieldIsSigned(t *testing.T) {
 	m := grouptest.Deal(t, group.ProfileMPC, 2, 2).Manifest
-	good := newRequest(t, m, Job{Message: Bytes([]byte("hello")), Context: "c", Reason: "why"})
+	good := newRequest(t, m, Input{Message: Bytes([]byte("hello")), Context: "c", Reason: "why"})
 	if err := good.Verify(m, time.Now()); err != nil {
 		t.Fatal(err)
 	}
@@ -65,8 +65,8 @@ func TestEveryFieldIsSigned(t *testing.T) {
 
 func TestASubstitutedMessageIsRefused(t *testing.T) {
 	m := grouptest.Deal(t, group.ProfileMPC, 2, 2).Manifest
-	good := newRequest(t, m, Job{Message: Bytes([]byte("hello"))})
-	evil := newRequest(t, m, Job{Message: Bytes([]byte("evil!"))})
+	good := newRequest(t, m, Input{Message: Bytes([]byte("hello"))})
+	evil := newRequest(t, m, Input{Message: Bytes([]byte("evil!"))})
 	if err := good.CheckMessage(m, strings.NewReader("hello")); err != nil {
 		t.Fatal(err)
 	}
@@ -81,7 +81,7 @@ func TestASubstitutedMessageIsRefused(t *testing.T) {
 
 func TestExternalMuNeedsTheKeysOptIn(t *testing.T) {
 	plan := group.Plan{Profile: group.ProfileMPC, Threshold: 2, Signers: 2, ExternalMu: true}
-	m, job := grouptest.DealParams(t, mldsa.MLDSA44, plan).Manifest, Job{Mu: new([mldsa.MuSize]byte)}
+	m, job := grouptest.DealParams(t, mldsa.MLDSA44, plan).Manifest, Input{Mu: new([mldsa.MuSize]byte)}
 	r := newRequest(t, m, job)
 	if err := r.Verify(m, time.Now()); err != nil {
 		t.Fatal(err)
@@ -98,7 +98,7 @@ func TestExternalMuNeedsTheKeysOptIn(t *testing.T) {
 
 func TestContextLimit(t *testing.T) {
 	for size, status := range map[int]int{0: 0, 255: 0, 256: 2} {
-		if err := (Job{Message: Bytes(nil), Context: strings.Repeat("x", size)}).Check(); fault.ExitStatus(err) != status {
+		if err := (Input{Message: Bytes(nil), Context: strings.Repeat("x", size)}).Check(); fault.ExitStatus(err) != status {
 			t.Errorf("%d bytes: got %v", size, err)
 		}
 	}

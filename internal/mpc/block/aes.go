@@ -37,7 +37,7 @@ func encrypt(c cipher.Block, v []Block) {
 }
 
 // plus returns a with n added to its low word.
-func (a Block) plus(n int) Block { return Block{a.Lo + uint64(n), a.Hi} } //nolint:gosec // n is an index.
+func (a Block) plus(n int) Block { return Block{a.Lo + uint64(n), a.Hi} }
 
 // counterMode sets dst[i] to the encryption of start + i.
 func counterMode(c cipher.Block, dst []Block, start Block) {

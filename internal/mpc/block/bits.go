@@ -44,7 +44,7 @@ func (b Bits) Trim(n int) {
 
 // Bytes returns the memory of b, which is its encoding.
 func (b Bits) Bytes() []byte {
-	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(b))), len(b)*8) //nolint:gosec // Words hold no pointers.
+	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(b))), len(b)*8)
 }
 
 // Blocks returns the memory of b as blocks of 128 bits.

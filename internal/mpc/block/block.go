@@ -73,15 +73,15 @@ func (a Block) Equal(b Block) bool { return (a.Lo^b.Lo)|(a.Hi^b.Hi) == 0 }
 
 // Bytes returns the memory of v, which is its encoding.
 func Bytes(v []Block) []byte {
-	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(v))), len(v)*Size) //nolint:gosec // Blocks hold no pointers or padding.
+	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(v))), len(v)*Size)
 }
 
 // View returns the whole blocks that b encodes. It shares b's memory if b is
 // aligned, as the result of [Bytes] is, and is a copy otherwise.
 func View(b []byte) []Block {
-	p := unsafe.Pointer(unsafe.SliceData(b)) //nolint:gosec // Alignment and length are checked here.
+	p := unsafe.Pointer(unsafe.SliceData(b))
 	if uintptr(p)%unsafe.Alignof(Block{}) == 0 && len(b) >= Size {
-		return unsafe.Slice((*Block)(p), len(b)/Size) //nolint:gosec // As above.
+		return unsafe.Slice((*Block)(p), len(b)/Size)
 	}
 	v := make([]Block, len(b)/Size)
 	copy(Bytes(v), b)

@@ -41,7 +41,7 @@ const (
 	wideAESStep   = 32
 )
 
-func ptr[T any](p *T) *byte { return (*byte)(unsafe.Pointer(p)) } //nolint:gosec // The callers have checked the lengths.
+func ptr[T any](p *T) *byte { return (*byte)(unsafe.Pointer(p)) }
 
 // xorLength returns how many of n blocks the XOR kernels take.
 func xorLength(n int) int {

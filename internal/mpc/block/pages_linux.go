@@ -12,7 +12,7 @@ func adviseHugePages(b []byte) {
 	if len(b) < 2*hugePage {
 		return
 	}
-	b = b[-uintptr(unsafe.Pointer(&b[0]))%hugePage:] //nolint:gosec // The address only gives the alignment.
+	b = b[-uintptr(unsafe.Pointer(&b[0]))%hugePage:]
 	// A kernel without huge pages refuses, and the memory works as before.
 	_ = unix.Madvise(b[:len(b)/hugePage*hugePage], unix.MADV_HUGEPAGE)
 }

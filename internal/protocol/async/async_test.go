@@ -46,7 +46,7 @@ type round struct {
 
 func newRound(t testing.TB, g *group.Dealt, message string) *round {
 	t.Helper()
-	req, err := request.New(t.Context(), g.Manifest, grouptest.Identity(t), request.Job{Message: request.Bytes([]byte(message))}, window)
+	req, err := request.New(t.Context(), g.Manifest, grouptest.Identity(t), request.Input{Message: request.Bytes([]byte(message))}, window)
 	check(t, err)
 	subject, err := ForSigning(g.Manifest, req)
 	check(t, err)

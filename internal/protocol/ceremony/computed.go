@@ -137,7 +137,7 @@ func uniformUpTo(ctx context.Context, e *engine.Engine, bound, n int) (engine.Wo
 			drawn[bit] = append(drawn[bit], wire)
 		}
 		var b circuit.Builder
-		inRange, err := e.Eval(ctx, engine.Job{Circuit: b.Build(b.AtMost(b.InputWord(width, lanes), int64(bound))), Inputs: x})
+		inRange, err := e.Eval(ctx, engine.Instance{Circuit: b.Build(b.AtMost(b.InputWord(width, lanes), int64(bound))), Inputs: x})
 		if err != nil {
 			return nil, err
 		}

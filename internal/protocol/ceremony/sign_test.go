@@ -51,7 +51,7 @@ func (w *world) sign(t fataler, m *group.Manifest) {
 	defer wg.Wait()
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
-	var job coordinator.Job
+	var job coordinator.SignParams
 	_, _ = rand.Read(job.Mu[:])
 	job.Dial = func(_ context.Context, i int) (link.Conn, error) {
 		if shares[i] == nil {
@@ -71,7 +71,7 @@ func (w *world) sign(t fataler, m *group.Manifest) {
 // the real preprocessing, and takes a second or so.
 func (w *world) signJointly(t *testing.T, m *group.Manifest) {
 	t.Helper()
-	r := must(request.New(t.Context(), m, grouptest.Identity(t), request.Job{Message: request.Bytes(nil)}, time.Hour))
+	r := must(request.New(t.Context(), m, grouptest.Identity(t), request.Input{Message: request.Bytes(nil)}, time.Hour))
 	secrets, signers := w.secrets(m), upTo(m.Signers())[m.Signers()-m.Threshold:]
 	var addends []mldsa.Secret
 	if m.Profile == group.ProfileAsync {

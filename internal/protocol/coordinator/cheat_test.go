@@ -69,7 +69,7 @@ func (r *rig) cheat(cheater int, alterations map[kind]alteration) {
 }
 
 // wantFaults signs, and requires exactly these faults and a set without them.
-func (r *rig) wantFaults(job Job, want ...Fault) Result {
+func (r *rig) wantFaults(job SignParams, want ...Fault) Result {
 	r.t.Helper()
 	result, err := r.sign(job)
 	must(r.t, err)
@@ -127,7 +127,7 @@ func TestAnyAlteredFieldNamesItsSender(t *testing.T) {
 			for cheater := 1; cheater <= 3; cheater++ {
 				r := rigOf(t, dealt)
 				r.cheat(cheater, c.edits)
-				r.wantFaults(Job{Batch: cheater}, Fault{cheater, Cheated, c.check})
+				r.wantFaults(SignParams{Batch: cheater}, Fault{cheater, Cheated, c.check})
 			}
 		})
 	}
@@ -150,7 +150,7 @@ func TestBlameStartsAtTheFirstBadAnswerUsed(t *testing.T) {
 		r.rejectFirst(size)
 		r.cheat(2, map[kind]alteration{kindAnswer: addAt(bad*answerSize(mldsa.MLDSA65), 1)})
 		r.signers[2] = nil // so that the count stops where blame starts
-		result, err := r.sign(Job{Batch: size})
+		result, err := r.sign(SignParams{Batch: size})
 		if !errors.Is(err, ErrNoQuorum) || !errors.Is(err, errWrongAnswer) || result.Attempts != bad+1 || result.Signature != nil {
 			t.Errorf("bad answer %d: after %d attempts: %v", bad, result.Attempts, err)
 		}
@@ -161,7 +161,7 @@ func TestAlteredCommitmentMadeAhead(t *testing.T) {
 	r := newRig(t, 2, 3)
 	r.rejectFirst(1)
 	r.cheat(1, map[kind]alteration{kindNonce: flipAt(headerSize)})
-	r.wantFaults(Job{Batch: 1}, Fault{1, Cheated, errDisowned})
+	r.wantFaults(SignParams{Batch: 1}, Fault{1, Cheated, errDisowned})
 }
 
 // kernelVector returns (e, −A·e) for an e with one coefficient.
@@ -197,7 +197,7 @@ func TestWrongShareFailsAtOnceOnEveryKey(t *testing.T) {
 
 				r := rigOf(t, dealt)
 				r.corrupt(2, scaled)
-				if result, err := r.sign(Job{Signers: []int{1, 2, 3}}); !errors.Is(err, errWrongOpening) || result.Attempts != 1 {
+				if result, err := r.sign(SignParams{Signers: []int{1, 2, 3}}); !errors.Is(err, errWrongOpening) || result.Attempts != 1 {
 					t.Errorf("%s, off by %s: after %d attempts: %v", p, name, result.Attempts, err)
 				}
 
@@ -205,7 +205,7 @@ func TestWrongShareFailsAtOnceOnEveryKey(t *testing.T) {
 				r.cheat(2, map[kind]alteration{kindOpen: func(reply []byte) []byte {
 					return append(reply[:headerSize+len(nonceSeed{})], r.shares[1].Marshal()...)
 				}})
-				r.wantFaults(Job{}, Fault{2, Cheated, errWrongAnswer})
+				r.wantFaults(SignParams{}, Fault{2, Cheated, errWrongAnswer})
 			}
 		}
 	}
@@ -252,7 +252,7 @@ func TestSeveralCheatersAreAllNamed(t *testing.T) {
 	r.cheat(1, map[kind]alteration{kindNonce: addAt(digest.Size, 7)})
 	r.cheat(3, map[kind]alteration{kindAnswer: addAt(30, 7)})
 	r.cheat(5, map[kind]alteration{kindAnswer: addAt(60, 7)}) // a replacement
-	r.wantFaults(Job{}, Fault{1, Cheated, errWrongNonce}, Fault{3, Cheated, errWrongAnswer}, Fault{5, Cheated, errWrongAnswer})
+	r.wantFaults(SignParams{}, Fault{1, Cheated, errWrongNonce}, Fault{3, Cheated, errWrongAnswer}, Fault{5, Cheated, errWrongAnswer})
 }
 
 func TestSilenceIsNotCheating(t *testing.T) {
@@ -262,7 +262,7 @@ func TestSilenceIsNotCheating(t *testing.T) {
 			r, edits := rigOf(t, dealt), map[kind]alteration{kindAnswer: addAt(0, 1)}
 			edits[k] = drop
 			r.cheat(2, edits)
-			r.wantFaults(Job{}, Fault{2, Silent, errTimeout})
+			r.wantFaults(SignParams{}, Fault{2, Silent, errTimeout})
 		})
 	}
 }
@@ -273,19 +273,19 @@ func TestStoppingMidwayIsNotCheating(t *testing.T) {
 		r.signers[0].Wipe()
 		return reply
 	}})
-	r.wantFaults(Job{}, Fault{1, Silent, link.ErrClosed})
+	r.wantFaults(SignParams{}, Fault{1, Silent, link.ErrClosed})
 }
 
 func TestNoQuorumSaysWhy(t *testing.T) {
 	r := newRig(t, 3, 5)
 	r.signers[0], r.signers[2] = nil, nil
-	if result, err := r.sign(Job{}); err != nil || !slices.Equal(result.Set, []int{2, 4, 5}) || len(result.Faults) != 2 || result.Faults[0].Kind != Unavailable {
+	if result, err := r.sign(SignParams{}); err != nil || !slices.Equal(result.Set, []int{2, 4, 5}) || len(result.Faults) != 2 || result.Faults[0].Kind != Unavailable {
 		t.Errorf("two down: %+v, %v", result.Faults, err)
 	}
 
 	// A share that is damaged after loading is found before it is used.
 	r.shares[3].Secret.S2[0][0] = r.shares[3].Secret.S2[0][0].Add(1)
-	_, err := r.sign(Job{})
+	_, err := r.sign(SignParams{})
 	for _, want := range []string{"needs 3 signers, and at most 2 of the 5", "signer-1 did not take part: signer 1 is down", "signer-4 fell silent"} {
 		if !errors.Is(err, ErrNoQuorum) || !strings.Contains(err.Error(), want) {
 			t.Errorf("%v lacks %q", err, want)
@@ -297,7 +297,7 @@ func TestCancellingBlamesNobody(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
-		result, err := newRig(t, 2, 3).coordinator.Sign(ctx, Job{Dial: func(context.Context, int) (link.Conn, error) {
+		result, err := newRig(t, 2, 3).coordinator.Sign(ctx, SignParams{Dial: func(context.Context, int) (link.Conn, error) {
 			near, _ := link.Pipe()
 			return near, nil
 		}})

@@ -23,15 +23,15 @@ import (
 	"github.com/quorate/quorate/internal/key/mldsa"
 )
 
-// DefaultTimeout is how long a signer has for one reply, unless a Job says otherwise.
+// DefaultTimeout is how long a signer has for one reply, unless SignParams say otherwise.
 const DefaultTimeout = 10 * time.Second
 
 // maxAttempts is above the 814 of FIPS 204, Appendix C, which an honest run
 // reaches with probability below 2⁻²⁵⁶.
 const maxAttempts = 1000
 
-// A Job is one signature to make.
-type Job struct {
+// SignParams describe one signature to make.
+type SignParams struct {
 	Mu [mldsa.MuSize]byte
 
 	// Signers are the members that may be asked, in order of preference. The
@@ -47,7 +47,7 @@ type Job struct {
 	Batch   int           // attempts in one message; zero sizes it by the round trip
 }
 
-// A Result tells how a Job went.
+// A Result tells how a signing went.
 type Result struct {
 	Signature []byte  // verified
 	Set       []int   // the signers that made it
@@ -98,7 +98,7 @@ func New(m *group.Manifest) (*Coordinator, error) {
 // Sign signs job.Mu. It replaces each signer that refuses, falls silent or
 // cheats, for as long as T remain; after that its error matches ErrNoQuorum.
 // The Result lists the faults even when there is an error.
-func (c *Coordinator) Sign(ctx context.Context, job Job) (Result, error) {
+func (c *Coordinator) Sign(ctx context.Context, job SignParams) (Result, error) {
 	if job.Signers == nil {
 		for i := range c.manifest.Signers() {
 			job.Signers = append(job.Signers, i+1)

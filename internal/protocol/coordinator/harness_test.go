@@ -68,7 +68,7 @@ func (c editedConn) Send(ctx context.Context, frame []byte) error {
 }
 
 // sign runs a job, on testMu unless it has a μ, and verifies any signature.
-func (r *rig) sign(job Job) (Result, error) {
+func (r *rig) sign(job SignParams) (Result, error) {
 	r.t.Helper()
 	if job.Mu == [mldsa.MuSize]byte{} {
 		job.Mu = testMu
@@ -95,7 +95,7 @@ func (r *rig) sign(job Job) (Result, error) {
 }
 
 // mustSign is sign for a job that has to succeed with nobody left out.
-func (r *rig) mustSign(job Job) Result {
+func (r *rig) mustSign(job SignParams) Result {
 	r.t.Helper()
 	result, err := r.sign(job)
 	if err != nil || len(result.Faults) != 0 {

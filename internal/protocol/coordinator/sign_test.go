@@ -27,7 +27,7 @@ func reproduce(t *testing.T, c *mldsatest.Case, n int) {
 	r.coordinator.nonce = func(_ *mldsa.Params, y []mldsa.Poly, _ []mldsa.NTTPoly, _ *[mldsa.MuSize]byte, attempt int) {
 		copy(y, c.Nonce(attempt))
 	}
-	if got := r.mustSign(Job{Mu: c.Mu, Signers: sets[n/4%len(sets)], Batch: 1 + n%5}); !bytes.Equal(got.Signature, c.Signature) {
+	if got := r.mustSign(SignParams{Mu: c.Mu, Signers: sets[n/4%len(sets)], Batch: 1 + n%5}); !bytes.Equal(got.Signature, c.Signature) {
 		t.Errorf("%s: the signature differs", c.Name)
 	}
 }
@@ -55,12 +55,12 @@ func TestEverySetOfTSignsAndNoSmallerOne(t *testing.T) {
 		for threshold := 2; threshold <= n; threshold++ {
 			r := newRig(t, threshold, n)
 			for _, set := range subsets(n, threshold) {
-				if got := r.mustSign(Job{Signers: set}); !slices.Equal(got.Set, set) {
+				if got := r.mustSign(SignParams{Signers: set}); !slices.Equal(got.Set, set) {
 					t.Errorf("%v signed for %v", got.Set, set)
 				}
 			}
 			for _, set := range subsets(n, threshold-1) {
-				if _, err := r.sign(Job{Signers: set}); !errors.Is(err, ErrNoQuorum) || fault.ExitStatus(err) != 1 {
+				if _, err := r.sign(SignParams{Signers: set}); !errors.Is(err, ErrNoQuorum) || fault.ExitStatus(err) != 1 {
 					t.Errorf("%v of %d-of-%d: %v", set, threshold, n, err)
 				}
 			}
@@ -69,7 +69,7 @@ func TestEverySetOfTSignsAndNoSmallerOne(t *testing.T) {
 			// manifest, T − 1 honest answers are of no use.
 			r.manifest.Threshold--
 			for _, set := range subsets(n, threshold-1) {
-				if _, err := r.sign(Job{Signers: set}); !errors.Is(err, errNoCulprit) {
+				if _, err := r.sign(SignParams{Signers: set}); !errors.Is(err, errNoCulprit) {
 					t.Errorf("%v of %d-of-%d, unchecked: %v", set, threshold, n, err)
 				}
 			}
@@ -91,7 +91,7 @@ func TestSizesVerifyWithStandardLibrary(t *testing.T) {
 		for i := range c.threshold {
 			last = append(last, c.signers-i)
 		}
-		signature := r.mustSign(Job{Mu: μ.Sum(), Signers: last}).Signature
+		signature := r.mustSign(SignParams{Mu: μ.Sum(), Signers: last}).Signature
 		must(t, stdmldsa.Verify(r.manifest.Key.Std(), []byte("message"), signature, &stdmldsa.Options{Context: "context"}))
 	}
 }
@@ -103,7 +103,7 @@ func TestSignaturesAtTheSameTimeDiffer(t *testing.T) {
 	for range 8 {
 		wg.Go(func() {
 			for range 5 {
-				result, err := r.sign(Job{})
+				result, err := r.sign(SignParams{})
 				if _, repeated := seen.LoadOrStore(string(result.Signature), true); repeated || err != nil || result.Faults != nil {
 					t.Errorf("repeated %v, error %v, faults %v", repeated, err, result.Faults)
 				}
@@ -121,7 +121,7 @@ func (r *rig) kinds() (kinds []kind) {
 		}
 		return reply
 	}
-	r.mustSign(Job{})
+	r.mustSign(SignParams{})
 	return kinds
 }
 
@@ -139,9 +139,9 @@ func TestRound1RunsAheadAndRecoversFromALostPool(t *testing.T) {
 	}
 }
 
-func TestBadJobs(t *testing.T) {
+func TestBadParams(t *testing.T) {
 	r := newRig(t, 2, 3)
-	for cause, job := range map[string]Job{
+	for cause, job := range map[string]SignParams{
 		"repeated":    {Signers: []int{1, 1}},
 		"no signer 4": {Signers: []int{1, 4}},
 		"no signer 0": {Signers: []int{0, 1}},
@@ -184,11 +184,11 @@ func TestOnlyThePapersGroupHasItsNonce(t *testing.T) {
 	c, signers, err := NewIrwinHallGroup(mldsa.MLDSA65, 5, 7)
 	must(t, err)
 	paper := &rig{t: t, coordinator: c, signers: signers}
-	if n := farOut(paper.mustSign(Job{}).Signature); n > 30 {
+	if n := farOut(paper.mustSign(SignParams{}).Signature); n > 30 {
 		t.Errorf("the paper's nonce has %d coefficients far out", n)
 	}
 	// The bounds are eight standard deviations from 320.
-	if n := farOut(newRig(t, 5, 7).mustSign(Job{}).Signature); n < 196 || n > 444 {
+	if n := farOut(newRig(t, 5, 7).mustSign(SignParams{}).Signature); n < 196 || n > 444 {
 		t.Errorf("the uniform nonce has %d coefficients far out", n)
 	}
 }
@@ -198,7 +198,7 @@ func BenchmarkSign(b *testing.B) {
 		r := newRig(b, size[0], size[1])
 		b.Run(fmt.Sprintf("%d-of-%d", size[0], size[1]), func(b *testing.B) {
 			for b.Loop() {
-				r.mustSign(Job{})
+				r.mustSign(SignParams{})
 			}
 		})
 	}

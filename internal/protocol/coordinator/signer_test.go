@@ -288,7 +288,7 @@ func FuzzReply(f *testing.F) {
 			return reply
 		}
 		r.cheat(1, edits)
-		result, err := r.sign(Job{})
+		result, err := r.sign(SignParams{})
 		if err != nil || slices.ContainsFunc(result.Faults, func(f Fault) bool { return f.Signer != 1 }) {
 			t.Fatalf("faults %v, error %v", result.Faults, err)
 		}

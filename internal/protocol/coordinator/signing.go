@@ -13,12 +13,12 @@ import (
 	"github.com/quorate/quorate/internal/base/link"
 )
 
-// A signing is the coordinator's state for one Job: who is connected, who stands
+// A signing is the coordinator's state for one signature: who is connected, who stands
 // by, and who has failed.
 type signing struct {
 	*Coordinator
 
-	job     Job
+	job     SignParams
 	binding digest.Digest
 	peers   []*peer // by rising index
 

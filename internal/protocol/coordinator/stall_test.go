@@ -27,7 +27,7 @@ func TestASignerThatReadsNothingCostsNoOtherItsTime(t *testing.T) {
 		r := rigOf(t, dealt)
 		var wg sync.WaitGroup
 		defer wg.Wait()
-		result, err := r.coordinator.Sign(t.Context(), Job{Mu: testMu, Dial: func(ctx context.Context, i int) (link.Conn, error) {
+		result, err := r.coordinator.Sign(t.Context(), SignParams{Mu: testMu, Dial: func(ctx context.Context, i int) (link.Conn, error) {
 			near, far := link.Pipe()
 			wg.Go(func() { _ = r.signers[i-1].Serve(ctx, far, testMu) })
 			if i == 1 {
@@ -48,7 +48,7 @@ func TestSilenceAfterAWrongAnswerIsMarked(t *testing.T) {
 			r, edits := rigOf(t, dealt), map[kind]alteration{kindAnswer: addAt(0, 1)}
 			edits[k] = drop
 			r.cheat(2, edits)
-			if result := r.wantFaults(Job{}, Fault{2, Silent, errTimeout}); errors.Is(result.Faults[0], ErrWithheld) != want {
+			if result := r.wantFaults(SignParams{}, Fault{2, Silent, errTimeout}); errors.Is(result.Faults[0], ErrWithheld) != want {
 				t.Errorf("silent at kind %d: %v", k, result.Faults[0])
 			}
 		})

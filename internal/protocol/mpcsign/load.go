@@ -85,7 +85,7 @@ func (s *signer) prepareLoad(ctx context.Context) (_ *loader, err error) {
 		return nil, err
 	}
 	wires := slices.Concat(wiresOf(l.a, gadget.Width), wiresOf(l.σ[:s.last()], s.σBits))
-	plans, err := s.e.Plan(ctx, engine.Job{Circuit: s.circuits.load, Inputs: wires})
+	plans, err := s.e.Plan(ctx, engine.Instance{Circuit: s.circuits.load, Inputs: wires})
 	if err != nil {
 		return nil, err
 	}

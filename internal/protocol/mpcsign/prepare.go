@@ -92,7 +92,7 @@ func (s *signer) reserve(ctx context.Context, drafts []*draft) (err error) {
 // but the last draws its share, and the circuit gives the last what is missing.
 func (s *signer) splitNonces(ctx context.Context, drafts []*draft) error {
 	var drawn, completed []engine.Assignment
-	jobs := make([]engine.Job, len(drafts))
+	jobs := make([]engine.Instance, len(drafts))
 	for i, d := range drafts {
 		share, err := randomLanes(s.yLanes)
 		if err != nil {
@@ -101,7 +101,7 @@ func (s *signer) splitNonces(ctx context.Context, drafts []*draft) error {
 		defer clear(share)
 		others := d.yParts[:s.last()]
 		drawn = append(drawn, s.inputs(others, share)...)
-		jobs[i] = engine.Job{Circuit: s.nonce, Inputs: slices.Concat(d.r, wiresOf(others, gadget.Width))}
+		jobs[i] = engine.Instance{Circuit: s.nonce, Inputs: slices.Concat(d.r, wiresOf(others, gadget.Width))}
 	}
 	if err := s.e.Assign(ctx, drawn...); err != nil {
 		return err
@@ -152,10 +152,10 @@ func (s *signer) productRelation(words [][]uint32) []uint32 {
 // decomposeProducts has each party input v_i = m·A·y_i and prove it. From their
 // sum the circuit takes w1 and the edge of w0, which stay shared.
 func (s *signer) decomposeProducts(ctx context.Context, drafts []*draft) error {
-	over, jobs := make([][]engine.Reservation, len(drafts)), make([]engine.Job, len(drafts))
+	over, jobs := make([][]engine.Reservation, len(drafts)), make([]engine.Instance, len(drafts))
 	for i, d := range drafts {
 		over[i] = []engine.Reservation{d.yParts, d.vParts}
-		jobs[i] = engine.Job{Circuit: s.decompose, Inputs: wiresOf(d.vParts, gadget.Width)}
+		jobs[i] = engine.Instance{Circuit: s.decompose, Inputs: wiresOf(d.vParts, gadget.Width)}
 	}
 	proofs, err := s.e.PrepareProof(ctx, over...)
 	if err != nil {
@@ -201,7 +201,7 @@ func (s *signer) planResponses(ctx context.Context, drafts []*draft) error {
 	for i := range everyLane {
 		everyLane[i] = i
 	}
-	over, jobs := make([][]engine.Reservation, len(drafts)), make([]engine.Job, len(drafts))
+	over, jobs := make([][]engine.Reservation, len(drafts)), make([]engine.Instance, len(drafts))
 	for i, d := range drafts {
 		var edge engine.Word
 		for w := range d.yEdge {
@@ -213,7 +213,7 @@ func (s *signer) planResponses(ctx context.Context, drafts []*draft) error {
 		}
 		defer edge.Wipe()
 		over[i] = []engine.Reservation{d.σ, d.u}
-		jobs[i] = engine.Job{Circuit: s.circuits.respond, Inputs: slices.Concat(edge, wiresOf(d.u, s.σBits))}
+		jobs[i] = engine.Instance{Circuit: s.circuits.respond, Inputs: slices.Concat(edge, wiresOf(d.u, s.σBits))}
 	}
 	proofs, err := s.e.PrepareProof(ctx, over...)
 	if err != nil {

@@ -72,7 +72,7 @@ type Run struct {
 	loaders  []*loader
 
 	stop context.CancelCauseFunc
-	ctx  context.Context //nolint:containedctx // ends with the run, and holds the cause
+	ctx  context.Context // ends with the run, and holds the cause
 	done chan struct{}   // closed once all is erased
 
 	mu      sync.Mutex

@@ -121,7 +121,7 @@ func Split(ctx context.Context, e *engine.Engine, x engine.Word, offset mldsa.El
 	if err := e.Assign(ctx, inputs(parts[:last], random)...); err != nil {
 		return nil, err
 	}
-	outputs, err := e.Eval(ctx, engine.Job{Circuit: b.Build(out...), Inputs: slices.Concat(x, wiresOf(parts[:last], gadget.Width))})
+	outputs, err := e.Eval(ctx, engine.Instance{Circuit: b.Build(out...), Inputs: slices.Concat(x, wiresOf(parts[:last], gadget.Width))})
 	if err != nil {
 		return nil, err
 	}
@@ -223,7 +223,7 @@ func CheckKey(ctx context.Context, e *engine.Engine, pk *mldsa.PublicKey, own ml
 	}
 	var b circuit.Builder
 	short, _ := gadget.Key(&b, p, inputWords(&b, e.Parties(), gadget.Width, len(flat)))
-	outputs, err := e.Eval(ctx, engine.Job{Circuit: b.Build(b.AllLanes(short)), Inputs: wiresOf(s.parts, gadget.Width)})
+	outputs, err := e.Eval(ctx, engine.Instance{Circuit: b.Build(b.AllLanes(short)), Inputs: wiresOf(s.parts, gadget.Width)})
 	if err != nil {
 		return nil, err
 	}

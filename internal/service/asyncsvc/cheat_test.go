@@ -188,7 +188,7 @@ func TestCheatingServerReportsAFalseEnding(t *testing.T) {
 	g := newGroup(t, 2, 3)
 	g.client.servers[0] = falseDenier{g.client.servers[0]}
 	message := request.Bytes(nil)
-	_, err := g.client.Sign(t.Context(), g.request(request.Job{Message: message}, time.Hour), message, Options{})
+	_, err := g.client.Sign(t.Context(), g.request(request.Input{Message: message}, time.Hour), message, Options{})
 	refused(t, err, ErrDenied)
 	if len(g.servers[1].open()) > 0 {
 		t.Error("the request is still open on the honest server")

@@ -234,7 +234,7 @@ type filed struct {
 	message []byte
 }
 
-func (g *testGroup) request(job request.Job, window time.Duration) *request.Request {
+func (g *testGroup) request(job request.Input, window time.Duration) *request.Request {
 	g.t.Helper()
 	r, err := request.New(g.t.Context(), g.manifest, g.clients[0], job, window)
 	check(g.t, err)
@@ -248,7 +248,7 @@ func (g *testGroup) file(message string) filed {
 
 func (g *testGroup) fileFor(message string, window time.Duration) filed {
 	g.t.Helper()
-	job := request.Job{Message: request.Bytes([]byte(message)), Context: "test", Reason: "because"}
+	job := request.Input{Message: request.Bytes([]byte(message)), Context: "test", Reason: "because"}
 	r := g.request(job, window)
 	check(g.t, g.client.File(g.t.Context(), r, job.Message))
 	return filed{g, r.Hash(), r, []byte(message)}

@@ -23,7 +23,7 @@ var longMessage = request.At(zeros{}, async.MaxMessage+1)
 
 func (g *testGroup) fileLong() filed {
 	g.t.Helper()
-	r := g.request(request.Job{Message: longMessage}, time.Hour)
+	r := g.request(request.Input{Message: longMessage}, time.Hour)
 	check(g.t, g.client.File(g.t.Context(), r, longMessage))
 	return filed{testGroup: g, id: r.Hash(), request: r}
 }
@@ -75,7 +75,7 @@ func TestLongMessageIsStreamed(t *testing.T) {
 func TestLongMessageWithoutRoomIsCheckedButNotKept(t *testing.T) {
 	g := newGroup(t, 2, 3)
 	for _, s := range g.servers {
-		other := *g.request(request.Job{Message: request.Bytes(nil)}, time.Hour)
+		other := *g.request(request.Input{Message: request.Bytes(nil)}, time.Hour)
 		other.Size = MaxHeldLong - async.MaxMessage
 		d, err := s.newDocket(&other)
 		check(t, err)

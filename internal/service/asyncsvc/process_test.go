@@ -52,7 +52,7 @@ const message = "release 1.0"
 
 func file(t testing.TB, g *daemontest.Group, s *client.Session) open {
 	t.Helper()
-	job := request.Job{Message: request.Bytes([]byte(message))}
+	job := request.Input{Message: request.Bytes([]byte(message))}
 	o := open{Group: g, t: t, client: asyncsvc.NewClient(s.Manifest, s.Dial)}
 	var err error
 	o.request, err = s.Request(t.Context(), job, client.Options{Timeout: time.Hour})

@@ -112,12 +112,12 @@ func TestClientsSeeOnlyTheirOwnRequests(t *testing.T) {
 func TestServersAdmitForThemselves(t *testing.T) {
 	g := newGroup(t, 2, 3)
 	message, ctx := request.Bytes([]byte("a release")), t.Context()
-	r := g.request(request.Job{Message: message}, time.Hour)
+	r := g.request(request.Input{Message: message}, time.Hour)
 	refused(t, g.client.File(ctx, r, request.Bytes([]byte("A RELEASE"))), request.ErrOtherMessage)
 	filed{testGroup: g, id: r.Hash()}.erased()
 
 	stranger := grouptest.Identity(t)
-	theirs, err := request.New(ctx, g.manifest, stranger, request.Job{Message: message}, time.Hour)
+	theirs, err := request.New(ctx, g.manifest, stranger, request.Input{Message: message}, time.Hour)
 	check(t, err)
 	refused(t, g.clientOf(stranger).File(ctx, theirs, message), policy.ErrUnknownClient)
 
@@ -136,7 +136,7 @@ func TestLimitsOnOpenRequests(t *testing.T) {
 		last = g.file("")
 	}
 	check(t, g.client.File(t.Context(), last.request, nil)) // the same one again
-	r := g.request(request.Job{Message: request.Bytes(nil)}, time.Hour)
+	r := g.request(request.Input{Message: request.Bytes(nil)}, time.Hour)
 	refused(t, g.client.File(t.Context(), r, nil), fmt.Errorf("this client has %d open requests", MaxOpenPerClient))
 	check(t, g.client.Cancel(t.Context(), last.id))
 	check(t, g.client.File(t.Context(), r, nil))
@@ -167,7 +167,7 @@ func TestLimitsOnOpenRequests(t *testing.T) {
 func TestWhatTheSignerSees(t *testing.T) {
 	g := newGroup(t, 2, 3)
 	f := g.file("version 1.2\n")
-	external := g.request(request.Job{Mu: &f.request.Mu}, time.Hour)
+	external := g.request(request.Input{Mu: &f.request.Mu}, time.Hour)
 	check(t, g.client.File(t.Context(), external, nil))
 	f.approve(3)
 	g.editPolicy(group.Signer(1), "external_mu = true", "external_mu = false")

@@ -267,7 +267,7 @@ func TestOneServerLosesAnApproval(t *testing.T) {
 // To a clock that is 40 days behind, a stored request looks like this one.
 func TestClockThatStartsBehindLosesNoRequest(t *testing.T) {
 	g := newGroup(t, 2, 3)
-	r := *g.request(request.Job{Message: request.Bytes(nil)}, time.Hour)
+	r := *g.request(request.Input{Message: request.Bytes(nil)}, time.Hour)
 	r.Created, r.Deadline = r.Created.AddDate(0, 0, 40), r.Deadline.AddDate(0, 0, 40)
 	var err error
 	r.Signature, err = g.clients[0].Sign("request/sign", r.Hash())

@@ -143,7 +143,7 @@ func TestPolicyAndPersonMix(t *testing.T) {
 func TestWaitShowsProgressAndCancelsWhenInterrupted(t *testing.T) {
 	g := newGroup(t, 3, 5)
 	message := request.Bytes(nil)
-	r := g.request(request.Job{Message: message}, time.Hour)
+	r := g.request(request.Input{Message: message}, time.Hour)
 	f := filed{g, r.Hash(), r, nil}
 	ctx, interrupt := context.WithCancel(t.Context())
 	stages, result := make(chan string, 100), make(chan error)

@@ -160,7 +160,7 @@ var profiles = map[group.Profile]signFunc{
 
 // Sign gets job signed, and verifies the signature. A client that slept through
 // a change of epoch catches up first.
-func (c *Client) Sign(ctx context.Context, job request.Job, o Options) (*Result, error) {
+func (c *Client) Sign(ctx context.Context, job request.Input, o Options) (*Result, error) {
 	var result *Result
 	var deadline time.Time
 	err := c.do(ctx, &deadline, func(s *Session) error {
@@ -237,7 +237,7 @@ func (c *Client) catchUp(ctx context.Context, stale *Session, limit time.Duratio
 }
 
 // Request checks the options, reads the job's message, and signs a request for it.
-func (s *Session) Request(ctx context.Context, job request.Job, o Options) (*request.Request, error) {
+func (s *Session) Request(ctx context.Context, job request.Input, o Options) (*request.Request, error) {
 	if s.Party != group.Client {
 		return nil, fault.Input(fmt.Errorf("this is the home of %s, and only a client may ask for a signature; give a client's home, such as DIR/client", s.Party))
 	}

@@ -56,7 +56,7 @@ func (c *call) pending() bool {
 }
 
 // offer passes the request to the signer, and waits for its decision.
-func (l *leader) offer(ctx context.Context, c *call, offer *coordpb.ContributeRequest_Offer, job *party.Job) error {
+func (l *leader) offer(ctx context.Context, c *call, offer *coordpb.ContributeRequest_Offer, job *party.AdmittedRequest) error {
 	conn := l.env.Dial(group.Signer(c.signer))
 	for _, withEvidence := range []bool{false, true} {
 		stream, err := coordpb.NewSignerClient(conn).Contribute(ctx)

@@ -96,7 +96,7 @@ func (l *leader) Status(ctx context.Context) party.Status {
 	return s
 }
 
-func (l *leader) Sign(ctx context.Context, job *party.Job) (*party.Signed, error) {
+func (l *leader) Sign(ctx context.Context, job *party.AdmittedRequest) (*party.Signed, error) {
 	if !l.env.Daemon {
 		return l.try(ctx, job, unhurried, nil)
 	}
@@ -109,7 +109,7 @@ func (l *leader) Sign(ctx context.Context, job *party.Job) (*party.Signed, error
 }
 
 // try sets *timedOut, if it is not nil, when it left out a signer for being slow.
-func (l *leader) try(ctx context.Context, job *party.Job, p pace, timedOut *bool) (*party.Signed, error) {
+func (l *leader) try(ctx context.Context, job *party.AdmittedRequest, p pace, timedOut *bool) (*party.Signed, error) {
 	m, err := l.newMuster(job, l.health.prefer(job.With), p)
 	if err != nil {
 		return nil, err
@@ -120,7 +120,7 @@ func (l *leader) try(ctx context.Context, job *party.Job, p pace, timedOut *bool
 	if err != nil {
 		return nil, err
 	}
-	result, err = l.rounds(ctx, coordinator.Job{Mu: job.Request.Mu, Signers: signers, Dial: m.dial, Timeout: p.reply})
+	result, err = l.rounds(ctx, coordinator.SignParams{Mu: job.Request.Mu, Signers: signers, Dial: m.dial, Timeout: p.reply})
 	l.attempts.Add(float64(result.Attempts))
 	var absent []absence
 	for _, f := range result.Faults {
@@ -158,7 +158,7 @@ const (
 // rounds runs the protocol. It sizes batches by the network's round trip: that
 // of the rounds themselves grows with the load, and wider batches would add to it.
 // For the same reason they are narrow while requests wait.
-func (l *leader) rounds(ctx context.Context, job coordinator.Job) (coordinator.Result, error) {
+func (l *leader) rounds(ctx context.Context, job coordinator.SignParams) (coordinator.Result, error) {
 	began := time.Now()
 	need := l.env.Manifest.Threshold
 	crowded := l.inRounds.Add(1) > maxRounds
@@ -192,7 +192,7 @@ func (l *leader) noteFailure(signer int, err error) {
 	l.health.set(signer, c, err.Error())
 }
 
-func (l *leader) noteBlame(job *party.Job, f coordinator.Fault, c condition) {
+func (l *leader) noteBlame(job *party.AdmittedRequest, f coordinator.Fault, c condition) {
 	l.faults.WithLabelValues(group.Signer(f.Signer).String(), c.String()).Inc()
 	l.health.set(f.Signer, c, f.Error())
 	l.env.Audit.Note(audit.Entry{

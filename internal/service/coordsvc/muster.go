@@ -24,7 +24,7 @@ var errSlow = errors.New("no reply in time")
 // to agree sign. Nobody is dropped only for being slow.
 type muster struct {
 	leader *leader
-	job    *party.Job
+	job    *party.AdmittedRequest
 	offer  *coordpb.ContributeRequest_Offer
 	order  []int
 	pace   pace
@@ -34,7 +34,7 @@ type muster struct {
 	calls   map[int]*call
 }
 
-func (l *leader) newMuster(job *party.Job, order []int, p pace) (*muster, error) {
+func (l *leader) newMuster(job *party.AdmittedRequest, order []int, p pace) (*muster, error) {
 	offer := &coordpb.ContributeRequest_Offer{Request: job.Request.Marshal()}
 	if job.Request.Size <= feed.ChunkSize {
 		offer.Message = make([]byte, job.Message.Size())

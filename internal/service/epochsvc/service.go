@@ -38,7 +38,7 @@ type Service struct {
 	limits map[transport.Access]*rate.Limiter
 
 	// life ends when the Service stops, and with it any ceremony.
-	life    context.Context //nolint:containedctx // A ceremony outlives the call that starts it.
+	life    context.Context // A ceremony outlives the call that starts it.
 	stop    context.CancelFunc
 	running sync.WaitGroup
 	// nudge has the Service look for certificates now.

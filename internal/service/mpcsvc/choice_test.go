@@ -26,7 +26,7 @@ import (
 func newHosting(self, threshold, signers int) *hosting {
 	env := &party.Env{Party: group.Signer(self), Manifest: &group.Manifest{Threshold: threshold}}
 	s := &service{env: env, self: self, preferred: firstSigners(threshold), health: newHealth(env)}
-	return &hosting{service: s, job: &party.Job{With: firstSigners(signers)}, missing: map[int]error{}}
+	return &hosting{service: s, job: &party.AdmittedRequest{With: firstSigners(signers)}, missing: map[int]error{}}
 }
 
 // Whatever a cheater does and says, an honest host soon reaches a set without it.

@@ -29,7 +29,7 @@ const (
 // A hosting is one request at the signer that took it from the client.
 type hosting struct {
 	*service
-	job      *party.Job
+	job      *party.AdmittedRequest
 	ticket   *ticket
 	patience time.Duration // for a ping; 0 to send none
 
@@ -45,7 +45,7 @@ type failure struct {
 }
 
 // Sign tries one set after another, until one signs or none is left.
-func (s *service) Sign(ctx context.Context, job *party.Job) (*party.Signed, error) {
+func (s *service) Sign(ctx context.Context, job *party.AdmittedRequest) (*party.Signed, error) {
 	if s.unfit != nil {
 		return nil, s.unfit
 	}

@@ -84,7 +84,7 @@ func (g *localGroup) env(i int) *party.Env {
 
 // sign gets message signed, and has the standard library verify the result.
 func sign(ctx context.Context, c *client.Client, message []byte, o client.Options) (*client.Result, error) {
-	result, err := c.Sign(ctx, request.Job{Message: request.Bytes(message)}, o)
+	result, err := c.Sign(ctx, request.Input{Message: request.Bytes(message)}, o)
 	if err != nil {
 		return nil, err
 	}
@@ -185,7 +185,7 @@ func TestLeaderCannotSignWhatAFollowerHasNotAdmitted(t *testing.T) {
 	go func() { _ = run.Lead(t.Context()) }()
 	defer run.Close()
 
-	req, err := request.New(t.Context(), env.Manifest, g.Session().Identity, request.Job{Message: request.Bytes([]byte("this"))}, time.Hour)
+	req, err := request.New(t.Context(), env.Manifest, g.Session().Identity, request.Input{Message: request.Bytes([]byte("this"))}, time.Hour)
 	must(t, err)
 	name := req.Hash()
 	wantDeclined := func(μ [64]byte) {

@@ -23,7 +23,7 @@ type member struct {
 	signer int
 	conn   grpc.ClientConnInterface
 	stream mpcpb.MPC_AdmitClient
-	call   context.Context //nolint:containedctx // it is the stream's lifetime
+	call   context.Context // it is the stream's lifetime
 	cancel context.CancelCauseFunc
 }
 

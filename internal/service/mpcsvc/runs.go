@@ -33,7 +33,7 @@ type run struct {
 	// takes seconds, so the two take turns, and jobs go to the one that is free.
 	spare bool
 
-	ctx context.Context //nolint:containedctx // it is the run's lifetime
+	ctx context.Context // it is the run's lifetime
 	end context.CancelCauseFunc
 
 	ready      chan struct{} // closed once protocol is set

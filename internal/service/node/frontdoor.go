@@ -195,7 +195,7 @@ func (g groupFailure) Is(target error) bool {
 	return errors.Is(target, party.ErrNoQuorum) && errors.Is(g.err, target)
 }
 
-func (s signingService) parse(client *clientStream, start *nodepb.SignRequest_Start) (*party.Job, error) {
+func (s signingService) parse(client *clientStream, start *nodepb.SignRequest_Start) (*party.AdmittedRequest, error) {
 	req, err := request.Parse(start.GetRequest())
 	if err != nil {
 		return nil, fault.Input(err)
@@ -203,7 +203,7 @@ func (s signingService) parse(client *clientStream, start *nodepb.SignRequest_St
 	if !req.Client.Equal(transport.PeerOf(client.Context()).Identity) {
 		return nil, fault.Refused(errors.New("the request was made by another client than the one that sent it"))
 	}
-	job := &party.Job{Request: req, Message: request.Bytes(start.GetMessage()), Progress: client.progress}
+	job := &party.AdmittedRequest{Request: req, Message: request.Bytes(start.GetMessage()), Progress: client.progress}
 	if req.Size > feed.ChunkSize {
 		job.Message = request.At(client, req.Size)
 	}

@@ -79,7 +79,7 @@ type Leader interface {
 	Service
 	// Sign is called only with a request that this party has admitted. The node
 	// verifies the signature, and records the result in the audit log.
-	Sign(ctx context.Context, job *Job) (*Signed, error)
+	Sign(ctx context.Context, job *AdmittedRequest) (*Signed, error)
 }
 
 // A Resident is a Service that lasts through epochs, and after the home has left
@@ -119,8 +119,8 @@ func (p Progress) String() string {
 	return fmt.Sprintf("%s: %d of %d", p.Stage, p.Done, p.Total)
 }
 
-// A Job is an admitted request.
-type Job struct {
+// An AdmittedRequest has passed Admit at this party.
+type AdmittedRequest struct {
 	Request *request.Request
 	// Message can be read any number of times, at the same time too, until Sign
 	// returns. A long one is fetched from the client for each reading.

@@ -54,7 +54,7 @@ func measure(ctx context.Context, dir string) error {
 
 		message := fmt.Append(nil, "message ", i)
 		start = time.Now()
-		signed, err := c.Sign(ctx, request.Job{Message: request.Bytes(message)}, client.Options{})
+		signed, err := c.Sign(ctx, request.Input{Message: request.Bytes(message)}, client.Options{})
 		if err != nil {
 			return err
 		}

@@ -77,7 +77,7 @@ func (p *party) refillTriples(ctx context.Context, want int) error {
 	t.d = t.rowBits(b.d, 0)
 	e := block.NewBits((rows - 1) * n)
 	for row := 1; row < rows; row++ {
-		t.shifts[row] = int(coins[row].Lo % index(n)) //nolint:gosec // It is below n.
+		t.shifts[row] = int(coins[row].Lo % index(n))
 		t.d.XOR(t.d, t.rowBits(b.d, row))
 		y := t.rowBits(b.y.Bits, row)
 		t.e[row] = e[(row-1)*n/64:][:n/64]

@@ -218,4 +218,4 @@ func (n *network) openSum(ctx context.Context, promise, open Step, values []bloc
 }
 
 // index widens a party's number, a count or a position.
-func index(i int) uint64 { return uint64(i) } //nolint:gosec // None of them is negative.
+func index(i int) uint64 { return uint64(i) }

@@ -46,7 +46,7 @@ func newBatches(b *testing.B, n int, evaluation Evaluation) ([]link.Mesh, []*bat
 
 func (b *batch) prepare(ctx context.Context) error {
 	b.inputs, b.claims = nil, nil
-	var jobs []Job
+	var instances []Instance
 	var over [][]Reservation
 	for range benchAttempts {
 		early, err := b.Random(ctx, 11, benchLanes)
@@ -60,10 +60,10 @@ func (b *batch) prepare(ctx context.Context) error {
 		for _, p := range r {
 			early, b.inputs = append(early, p.Wires()[:9]...), append(b.inputs, Input(p, b.numbers))
 		}
-		jobs, over = append(jobs, Job{b.circuit, early}), append(over, []Reservation{r})
+		instances, over = append(instances, Instance{b.circuit, early}), append(over, []Reservation{r})
 	}
 	var err error
-	if b.plans, err = b.Plan(ctx, jobs...); err != nil {
+	if b.plans, err = b.Plan(ctx, instances...); err != nil {
 		return err
 	}
 	proofs, err := b.PrepareProof(ctx, over...)
@@ -128,7 +128,7 @@ func BenchmarkEval(b *testing.B) {
 			if err != nil {
 				return err
 			}
-			return errOf(e.Eval(b.Context(), slices.Repeat([]Job{{c, inputs}}, benchAttempts)...))
+			return errOf(e.Eval(b.Context(), slices.Repeat([]Instance{{c, inputs}}, benchAttempts)...))
 		}))
 	}
 	b.ReportMetric(float64(benchAttempts*c.Ands()), "ANDs/op")

@@ -77,7 +77,7 @@ func TestCircuitsMatchThePlainEvaluator(t *testing.T) {
 			t.Run(fmt.Sprintf("%s/%d", name, n), func(t *testing.T) {
 				mustPass(t, runParties(t, link.Meshes(n), Config{Evaluation: evaluation}, func(ctx context.Context, e *Engine) error {
 					rng := rand.New(rand.NewPCG(uint64(n), 0))
-					var jobs []Job
+					var instances []Instance
 					var assignments []Assignment
 					for _, lanes := range []int{1, 2, 3, 63, 64, 65, 128, 200, 1536} {
 						early, err := e.Random(ctx, width, lanes)
@@ -88,14 +88,14 @@ func TestCircuitsMatchThePlainEvaluator(t *testing.T) {
 						if err != nil {
 							return err
 						}
-						job := Job{randomCircuit(rng, width*(1+n), lanes), early}
+						instance := Instance{randomCircuit(rng, width*(1+n), lanes), early}
 						for _, p := range late {
-							job.Inputs = append(job.Inputs, p.Wires()...)
+							instance.Inputs = append(instance.Inputs, p.Wires()...)
 							assignments = append(assignments, Input(p, randomNumbers(rng.Uint64(), width, lanes)))
 						}
-						jobs = append(jobs, job)
+						instances = append(instances, instance)
 					}
-					plans, err := e.Plan(ctx, jobs...)
+					plans, err := e.Plan(ctx, instances...)
 					if err != nil {
 						return err
 					}
@@ -103,19 +103,19 @@ func TestCircuitsMatchThePlainEvaluator(t *testing.T) {
 						return err
 					}
 					// These inputs have masked values already when they are planned.
-					second, err := e.Plan(ctx, jobs...)
+					second, err := e.Plan(ctx, instances...)
 					if err != nil {
 						return err
 					}
 					if err := e.Run(ctx, slices.Concat(plans, second)...); err != nil {
 						return err
 					}
-					evaluated, err := e.Eval(ctx, jobs...)
+					evaluated, err := e.Eval(ctx, instances...)
 					if err != nil {
 						return err
 					}
-					for i, job := range jobs {
-						inputs, err := e.Open(ctx, "inputs", job.Inputs...)
+					for i, instance := range instances {
+						inputs, err := e.Open(ctx, "inputs", instance.Inputs...)
 						if err != nil {
 							return err
 						}
@@ -124,7 +124,7 @@ func TestCircuitsMatchThePlainEvaluator(t *testing.T) {
 							if err != nil {
 								return err
 							}
-							if !slices.EqualFunc(got, job.Circuit.Eval(inputs), slices.Equal) {
+							if !slices.EqualFunc(got, instance.Circuit.Eval(inputs), slices.Equal) {
 								t.Errorf("circuit %d differs when evaluated in way %d", i, way)
 							}
 						}
@@ -334,10 +334,12 @@ func TestMisuseRetiresTheRunAndSendsNothing(t *testing.T) {
 			t.plan.Wipe()
 			return t.Run(ctx, t.plan)
 		}},
-		"a wire of another run":  {false, func(ctx context.Context, t *tour) error { return errOf(t.Open(ctx, "", foreign)) }},
-		"another party's value":  {true, func(_ context.Context, t *tour) error { return errOf(t.Value(t.inputs[1-t.Self()])) }},
-		"too few circuit inputs": {false, func(ctx context.Context, t *tour) error { return errOf(t.Eval(ctx, Job{adder(2, 5, 70), t.random})) }},
-		"a lane out of range":    {false, func(_ context.Context, t *tour) error { return errOf(t.Gather([]int{tourLanes}, t.random[0])) }},
+		"a wire of another run": {false, func(ctx context.Context, t *tour) error { return errOf(t.Open(ctx, "", foreign)) }},
+		"another party's value": {true, func(_ context.Context, t *tour) error { return errOf(t.Value(t.inputs[1-t.Self()])) }},
+		"too few circuit inputs": {false, func(ctx context.Context, t *tour) error {
+			return errOf(t.Eval(ctx, Instance{adder(2, 5, 70), t.random}))
+		}},
+		"a lane out of range": {false, func(_ context.Context, t *tour) error { return errOf(t.Gather([]int{tourLanes}, t.random[0])) }},
 	} {
 		mustPass(t, runParties(t, link.Meshes(2), Config{Evaluation: Garbled}, func(ctx context.Context, e *Engine) error {
 			tour := &tour{Engine: e}

@@ -9,26 +9,26 @@ import (
 	"github.com/quorate/quorate/internal/mpc/pairwise/gates"
 )
 
-// A Job is a circuit with its inputs.
-type Job struct {
+// An Instance is a circuit with its inputs.
+type Instance struct {
 	Circuit *circuit.Circuit
 	Inputs  Word
 }
 
 // Eval evaluates circuits side by side with Beaver's triples, and returns the
 // outputs of each. It takes one flight for each layer of the deepest.
-func (e *Engine) Eval(ctx context.Context, jobs ...Job) ([]Word, error) {
-	outputs := make([]Word, len(jobs))
+func (e *Engine) Eval(ctx context.Context, instances ...Instance) ([]Word, error) {
+	outputs := make([]Word, len(instances))
 	err := e.do(func() error {
-		ands, err := e.checkJobs(jobs, e.checkValues)
+		ands, err := e.checkInstances(instances, e.checkValues)
 		if err != nil {
 			return err
 		}
 		e.need(0, ands)
-		walks := e.startWalks(jobs, e.loadValue)
+		walks := e.startWalks(instances, e.loadValue)
 		defer wipeWalks(walks)
-		for layer := range layersOf(jobs) {
-			products := enterLayer(jobs, walks, layer)
+		for layer := range layersOf(instances) {
+			products := enterLayer(instances, walks, layer)
 			for _, p := range products {
 				p.A, p.B, p.C = p.walk.Borrow(p.out.N), p.walk.Borrow(p.out.N), p.out
 			}
@@ -44,25 +44,25 @@ func (e *Engine) Eval(ctx context.Context, jobs ...Job) ([]Word, error) {
 				p.walk.Return(p.out.N, p.B)
 			}
 		}
-		for i, job := range jobs {
-			outputs[i] = e.copyOutputs(job.Circuit, walks[i], e.newValue)
+		for i, instance := range instances {
+			outputs[i] = e.copyOutputs(instance.Circuit, walks[i], e.newValue)
 		}
 		return nil
 	})
 	return orNil(outputs, err)
 }
 
-// checkJobs refuses inputs that do not fit their circuits, and counts AND gates.
-func (e *Engine) checkJobs(jobs []Job, checkInputs func(Word) error) (ands int, err error) {
-	for _, job := range jobs {
-		c := job.Circuit
-		if len(job.Inputs) != c.Inputs {
-			return 0, misuse("%d wires for a circuit with %d inputs", len(job.Inputs), c.Inputs)
+// checkInstances refuses inputs that do not fit their circuits, and counts AND gates.
+func (e *Engine) checkInstances(instances []Instance, checkInputs func(Word) error) (ands int, err error) {
+	for _, instance := range instances {
+		c := instance.Circuit
+		if len(instance.Inputs) != c.Inputs {
+			return 0, misuse("%d wires for a circuit with %d inputs", len(instance.Inputs), c.Inputs)
 		}
-		if err := checkInputs(job.Inputs); err != nil {
+		if err := checkInputs(instance.Inputs); err != nil {
 			return 0, err
 		}
-		for in, s := range job.Inputs {
+		for in, s := range instance.Inputs {
 			if s.Lanes() != c.Lanes[in] {
 				return 0, misuse("a wire of %d lanes for input %d, which has %d", s.Lanes(), in, c.Lanes[in])
 			}
@@ -72,10 +72,10 @@ func (e *Engine) checkJobs(jobs []Job, checkInputs func(Word) error) (ands int, 
 	return ands, nil
 }
 
-func layersOf(jobs []Job) int {
+func layersOf(instances []Instance) int {
 	layers := 0
-	for _, job := range jobs {
-		layers = max(layers, len(job.Circuit.Layers))
+	for _, instance := range instances {
+		layers = max(layers, len(instance.Circuit.Layers))
 	}
 	return layers
 }
@@ -95,12 +95,12 @@ func (s shares) Not(dst, a auth.Vec) {
 
 type walk = gates.Walk[auth.Vec]
 
-// startWalks starts a walk for each job, with inputs that load fills.
-func (e *Engine) startWalks(jobs []Job, load func(auth.Vec, *Shared)) []*walk {
-	walks := make([]*walk, len(jobs))
-	for i, job := range jobs {
-		walks[i] = gates.NewWalk(job.Circuit, shares{&e.key})
-		walks[i].LoadInputs(func(in int, dst auth.Vec) { load(dst, job.Inputs[in]) })
+// startWalks starts a walk for each instance, with inputs that load fills.
+func (e *Engine) startWalks(instances []Instance, load func(auth.Vec, *Shared)) []*walk {
+	walks := make([]*walk, len(instances))
+	for i, instance := range instances {
+		walks[i] = gates.NewWalk(instance.Circuit, shares{&e.key})
+		walks[i].LoadInputs(func(in int, dst auth.Vec) { load(dst, instance.Inputs[in]) })
 	}
 	return walks
 }
@@ -124,19 +124,19 @@ func (e *Engine) copyOutputs(c *circuit.Circuit, w *walk, wrap func(auth.Vec) *S
 // A product is one AND gate of the current layer.
 type product struct {
 	gates.And
-	job       int
+	instance  int
 	walk      *walk
 	x, y, out auth.Vec
 }
 
-// enterLayer computes one layer's linear gates in every job that has the layer,
+// enterLayer computes one layer's linear gates in every instance that has the layer,
 // and returns its AND gates.
-func enterLayer(jobs []Job, walks []*walk, layer int) []*product {
+func enterLayer(instances []Instance, walks []*walk, layer int) []*product {
 	var products []*product
 	for i, w := range walks {
-		if layer < len(jobs[i].Circuit.Layers) {
+		if layer < len(instances[i].Circuit.Layers) {
 			for _, g := range w.Enter(layer) {
-				products = append(products, &product{job: i, walk: w, x: w.Wires[g.A], y: w.Wires[g.B], out: w.Wires[g.Out]})
+				products = append(products, &product{instance: i, walk: w, x: w.Wires[g.A], y: w.Wires[g.B], out: w.Wires[g.Out]})
 			}
 		}
 	}

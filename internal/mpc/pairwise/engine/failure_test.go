@@ -217,7 +217,7 @@ func TestTablesComeInBoundedPieces(t *testing.T) {
 		for party, p := range r {
 			wires, inputs = append(wires, p.Wires()...), append(inputs, Input(p, randomNumbers(uint64(party), width, lanes)))
 		}
-		plans, err := e.Plan(ctx, Job{c, wires})
+		plans, err := e.Plan(ctx, Instance{c, wires})
 		if err != nil {
 			return err
 		}

@@ -36,20 +36,20 @@ const maxRows = 32 << 20
 
 // garble sends one plan's tables to the evaluator.
 func (e *Engine) garble(ctx context.Context, p *Plan) error {
-	job := garble.Job{Key: &e.key, Prepared: p.prepared, Rows: e.nextTweak(), Labels: e.nextTweak()}
+	garbling := garble.Garbling{Key: &e.key, Prepared: p.prepared, Rows: e.nextTweak(), Labels: e.nextTweak()}
 	for _, s := range p.late {
-		job.Late = append(job.Late, s != nil)
+		garbling.Late = append(garbling.Late, s != nil)
 	}
-	p.garbled = &job
+	p.garbled = &garbling
 	e.stats.Garbled += int64(p.prepared.Circuit.Ands())
 	if e.Self() == e.evaluator() {
-		p.evaluator = garble.NewEvaluator(job)
+		p.evaluator = garble.NewEvaluator(garbling)
 	} else {
-		p.garbler = garble.NewGarbler(job, p.inputs)
+		p.garbler = garble.NewGarbler(garbling, p.inputs)
 	}
 
-	for _, piece := range job.Pieces(maxRows) {
-		size := func(from int) int { return job.TableSize(piece, from) }
+	for _, piece := range garbling.Pieces(maxRows) {
+		size := func(from int) int { return garbling.TableSize(piece, from) }
 		var table []byte
 		if p.garbler != nil {
 			table = p.garbler.Garble(e.newFrame(size(e.Self())), piece)

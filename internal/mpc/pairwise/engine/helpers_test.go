@@ -107,7 +107,7 @@ func (t *tour) prepare(ctx context.Context) (err error) {
 	if t.random, err = t.Random(ctx, tourWidth, tourLanes); err != nil {
 		return err
 	}
-	doubles, err := t.Eval(ctx, Job{adder(2, tourWidth, tourLanes), slices.Concat(t.random, t.random)})
+	doubles, err := t.Eval(ctx, Instance{adder(2, tourWidth, tourLanes), slices.Concat(t.random, t.random)})
 	if err != nil {
 		return err
 	}
@@ -122,7 +122,7 @@ func (t *tour) prepare(ctx context.Context) (err error) {
 	for _, p := range t.inputs {
 		wires = slices.Concat(wires, p.Wires())
 	}
-	plans, err := t.Plan(ctx, Job{adder(1+t.Parties(), tourWidth, tourLanes), wires})
+	plans, err := t.Plan(ctx, Instance{adder(1+t.Parties(), tourWidth, tourLanes), wires})
 	if err != nil {
 		return err
 	}

@@ -22,7 +22,7 @@ type Plan struct {
 	late   Word
 	pass   *gates.Pass
 
-	garbled   *garble.Job // nil if the plan is not garbled
+	garbled   *garble.Garbling // nil if the plan is not garbled
 	garbler   *garble.Garbler
 	evaluator *garble.Evaluator
 }
@@ -48,18 +48,18 @@ func PlanBytes(parties int, c *circuit.Circuit) int64 {
 // Plan prepares circuits side by side, and garbles those for which that pays.
 //
 // The inputs need no value yet. Those that have one may be wiped afterwards.
-func (e *Engine) Plan(ctx context.Context, jobs ...Job) ([]*Plan, error) {
-	plans := make([]*Plan, len(jobs))
+func (e *Engine) Plan(ctx context.Context, instances ...Instance) ([]*Plan, error) {
+	plans := make([]*Plan, len(instances))
 	err := e.do(func() error {
-		ands, err := e.checkJobs(jobs, e.checkWires)
+		ands, err := e.checkInstances(instances, e.checkWires)
 		if err != nil {
 			return err
 		}
 		e.need(ands, ands)
-		for i, job := range jobs {
-			plans[i] = e.newPlan(job)
+		for i, instance := range instances {
+			plans[i] = e.newPlan(instance)
 		}
-		if err := e.prepareGates(ctx, jobs, plans); err != nil {
+		if err := e.prepareGates(ctx, instances, plans); err != nil {
 			return err
 		}
 		for _, p := range plans {
@@ -74,15 +74,15 @@ func (e *Engine) Plan(ctx context.Context, jobs ...Job) ([]*Plan, error) {
 	return orNil(plans, err)
 }
 
-func (e *Engine) newPlan(job Job) *Plan {
-	c := job.Circuit
+func (e *Engine) newPlan(instance Instance) *Plan {
+	c := instance.Circuit
 	p := &Plan{
 		prepared: &gates.Prepared{Circuit: c, Layers: make([][]gates.And, len(c.Layers))},
 		inputs:   make([]block.Bits, c.Inputs),
 		late:     make(Word, c.Inputs),
 	}
 	for in, read := range gates.InputsRead(c) {
-		switch s := job.Inputs[in]; {
+		switch s := instance.Inputs[in]; {
 		case !read:
 			p.inputs[in] = block.NewBits(s.Lanes())
 		case s.masked == nil:
@@ -105,17 +105,17 @@ func (e *Engine) newPlan(job Job) *Plan {
 
 // prepareGates walks the circuits on the wires' masks. It gives the output of
 // each AND gate a fresh mask, and ties the masks of its inputs to a triple.
-func (e *Engine) prepareGates(ctx context.Context, jobs []Job, plans []*Plan) error {
-	walks := e.startWalks(jobs, e.loadMask)
+func (e *Engine) prepareGates(ctx context.Context, instances []Instance, plans []*Plan) error {
+	walks := e.startWalks(instances, e.loadMask)
 	defer wipeWalks(walks)
-	for layer := range layersOf(jobs) {
-		products := enterLayer(jobs, walks, layer)
+	for layer := range layersOf(instances) {
+		products := enterLayer(instances, walks, layer)
 		for _, p := range products {
 			p.A, p.B, p.C = e.key.NewVec(p.out.N), e.key.NewVec(p.out.N), e.key.NewVec(p.out.N)
 		}
 		err := e.openProducts(ctx, products)
 		for _, p := range products {
-			ands := &plans[p.job].prepared.Layers[layer]
+			ands := &plans[p.instance].prepared.Layers[layer]
 			*ands = append(*ands, p.And) // after an error too, to be erased
 		}
 		if err != nil {
@@ -129,7 +129,7 @@ func (e *Engine) prepareGates(ctx context.Context, jobs []Job, plans []*Plan) er
 		}
 	}
 	for i, p := range plans {
-		p.outputs = e.copyOutputs(jobs[i].Circuit, walks[i], e.newShared)
+		p.outputs = e.copyOutputs(instances[i].Circuit, walks[i], e.newShared)
 	}
 	return nil
 }

@@ -7,15 +7,15 @@ import (
 
 // An Evaluator holds the tables of all garblers for one circuit.
 type Evaluator struct {
-	job Job
+	job Garbling
 	low block.Bits // bit 0 of the decoder's zero labels, gate after gate
 }
 
 // NewEvaluator returns an evaluator that has no table yet.
-func NewEvaluator(job Job) *Evaluator { return &Evaluator{job: job} }
+func NewEvaluator(job Garbling) *Evaluator { return &Evaluator{job: job} }
 
 // Take takes each garbler's table for the next piece, of the length that
-// [Job.TableSize] gives.
+// [Garbling.TableSize] gives.
 //
 // Evaluation only ever adds a row to this party's MAC on the same value. So
 // the rows are added to the gates' MACs here, and take no memory of their own.
@@ -39,7 +39,7 @@ func (e *Evaluator) Take(piece Piece, tables [][]byte) {
 }
 
 // Evaluate drives pass through the circuit and sets the Out of every gate. It
-// takes each garbler's input labels, of the length that [Job.LabelsSize] gives,
+// takes each garbler's input labels, of the length that [Garbling.LabelsSize] gives,
 // and returns for each the tag of the labels that it found.
 func (e *Evaluator) Evaluate(pass *gates.Pass, inputLabels [][]byte) []block.Block {
 	c := e.job.Prepared.Circuit

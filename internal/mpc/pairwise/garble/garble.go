@@ -25,8 +25,8 @@ const decoder = 0
 // EvaluatorOf returns the party that evaluates.
 func EvaluatorOf(parties int) int { return parties - 1 }
 
-// A Job is what all parties know of one garbling.
-type Job struct {
+// A Garbling is what all parties know of one garbling.
+type Garbling struct {
 	Key      *auth.Key
 	Prepared *gates.Prepared
 	// Late marks the inputs whose masked value is not known yet. Their labels
@@ -41,7 +41,7 @@ type Piece []*gates.And
 
 // Pieces cuts the gates, in order, into pieces for which all garblers' rows
 // together take at most limit bytes, or that are a single gate.
-func (j Job) Pieces(limit int) []Piece {
+func (j Garbling) Pieces(limit int) []Piece {
 	pieces, size := []Piece{nil}, 0
 	for g := range j.Prepared.All {
 		more := EvaluatorOf(j.Key.Parties) * j.rowsSize(Piece{g})
@@ -57,7 +57,7 @@ func (j Job) Pieces(limit int) []Piece {
 // TableSize returns the length in bytes of one garbler's table for a piece. For
 // each AND gate it has two rows for the garbler's own label and three for each
 // other garbler's. The decoder's table ends with one more bit for each gate.
-func (j Job) TableSize(piece Piece, garbler int) int {
+func (j Garbling) TableSize(piece Piece, garbler int) int {
 	size := j.rowsSize(piece)
 	if garbler == decoder {
 		for _, g := range piece {
@@ -67,7 +67,7 @@ func (j Job) TableSize(piece Piece, garbler int) int {
 	return size
 }
 
-func (j Job) rowsSize(piece Piece) int {
+func (j Garbling) rowsSize(piece Piece) int {
 	lanes := 0
 	for _, g := range piece {
 		lanes += g.C.N
@@ -76,7 +76,7 @@ func (j Job) rowsSize(piece Piece) int {
 }
 
 // LabelsSize returns the length in bytes of one garbler's input labels.
-func (j Job) LabelsSize() int {
+func (j Garbling) LabelsSize() int {
 	size := 0
 	for in, late := range j.Late {
 		if late {
@@ -90,7 +90,7 @@ func (j Job) LabelsSize() int {
 // gate, in the rows for garbler to. The gate has that many lanes, and done lanes
 // come before it. The two inputs never share a tweak, or a gate with equal
 // inputs would give Δ away.
-func (j Job) tweaks(from, to, done, lanes int) (x, y block.Block) {
+func (j Garbling) tweaks(from, to, done, lanes int) (x, y block.Block) {
 	x = j.Rows.Pair(from, to)
 	x.Lo += 2 * uint64(done)
 	return x, block.Block{Lo: x.Lo + uint64(lanes), Hi: x.Hi}

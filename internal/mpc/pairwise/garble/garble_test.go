@@ -16,7 +16,7 @@ const lanes = 128
 // oneGate deals every party the gate "input 0 AND input y". Its masks are the
 // triple's a and b and zero, so it must map the masked values x and y to
 // (x ⊕ a)·(y ⊕ b).
-func oneGate(t *testing.T, parties int, y circuit.Wire) (jobs []Job, a, b block.Bits) {
+func oneGate(t *testing.T, parties int, y circuit.Wire) (jobs []Garbling, a, b block.Bits) {
 	c := &circuit.Circuit{
 		Lanes: []int{lanes, lanes, lanes}, Inputs: 2, Outputs: []circuit.Wire{2},
 		Layers: []circuit.Layer{{And: []circuit.Gate{{Op: circuit.And, Out: 2, A: 0, B: y}}}, {}},
@@ -30,7 +30,7 @@ func oneGate(t *testing.T, parties int, y circuit.Wire) (jobs []Job, a, b block.
 		}
 		a.XOR(a, and.A.Bits)
 		b.XOR(b, and.B.Bits)
-		jobs = append(jobs, Job{
+		jobs = append(jobs, Garbling{
 			Key: &key, Prepared: &gates.Prepared{Circuit: c, Layers: [][]gates.And{{and}, nil}},
 			Late: []bool{true, false}, Rows: gates.Tweak{Serial: 1}, Labels: gates.Tweak{Serial: 2},
 		})
@@ -38,10 +38,10 @@ func oneGate(t *testing.T, parties int, y circuit.Wire) (jobs []Job, a, b block.
 	return jobs, a, b
 }
 
-func gateOf(job Job) *gates.And { return &job.Prepared.Layers[0][0] }
+func gateOf(job Garbling) *gates.And { return &job.Prepared.Layers[0][0] }
 
 // garbleWhole garbles a job in one piece.
-func garbleWhole(job Job) (*Garbler, []byte) {
+func garbleWhole(job Garbling) (*Garbler, []byte) {
 	g := NewGarbler(job, inputs)
 	return g, g.Garble(nil, Piece{gateOf(job)})
 }
@@ -98,7 +98,7 @@ func TestEqualInputsKeepΔSecret(t *testing.T) {
 }
 
 func TestNoTweakServesTwice(t *testing.T) {
-	job, seen := Job{Key: &auth.Key{Parties: 4}}, make(map[block.Block]bool)
+	job, seen := Garbling{Key: &auth.Key{Parties: 4}}, make(map[block.Block]bool)
 	for from := range 3 {
 		for to := range 3 {
 			done := 0
@@ -131,7 +131,7 @@ func TestLabelsAreGivenOutOnce(t *testing.T) {
 // Equal seeds show whether two inputs' labels have a counter in common.
 func TestInputLabelsShareNoCounter(t *testing.T) {
 	seen := make(map[block.Block]bool)
-	for _, job := range []Job{
+	for _, job := range []Garbling{
 		{Key: new(auth.Key)}, {Key: &auth.Key{Self: 1}},
 		{Key: new(auth.Key), Labels: gates.Tweak{Serial: 1}}, {Key: new(auth.Key), Labels: gates.Tweak{Salt: 1 << 60}},
 	} {

@@ -8,7 +8,7 @@ import (
 
 // A Garbler is one party's side of a circuit that it garbles.
 type Garbler struct {
-	job  Job
+	job  Garbling
 	late *block.PRG // gives the labels of the late inputs; nil once they are sent
 
 	walk    *walk          // nil once every gate is garbled
@@ -19,7 +19,7 @@ type Garbler struct {
 
 // NewGarbler starts to garble the job. inputs holds the masked value of each
 // input that is not late.
-func NewGarbler(job Job, inputs []block.Bits) *Garbler {
+func NewGarbler(job Garbling, inputs []block.Bits) *Garbler {
 	c := job.Prepared.Circuit
 	w := newWalk(c)
 	g := &Garbler{job: job, late: block.NewPRG(block.Random()), walk: w}

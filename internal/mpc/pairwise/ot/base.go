@@ -123,7 +123,7 @@ func pick(bit uint64, zero, one []byte) []byte {
 
 // mask is H, the hash to the group.
 func (s Session) mask(index int, branch uint64, ρ, other []byte) *element {
-	return expandElement(digest.New("ot/base/mask").Digest(s.ID).Uint(uint64(index)).Uint(branch).Bytes(ρ).Bytes(other).Sum()) //nolint:gosec // The index is not negative.
+	return expandElement(digest.New("ot/base/mask").Digest(s.ID).Uint(uint64(index)).Uint(branch).Bytes(ρ).Bytes(other).Sum())
 }
 
 func (s Session) hashRequest(request []byte) digest.Digest {
@@ -132,7 +132,7 @@ func (s Session) hashRequest(request []byte) digest.Digest {
 
 // baseSeed binds a shared secret to the transcript, and erases it.
 func baseSeed(request digest.Digest, index int, branch uint64, ciphertext, secret []byte) block.Block {
-	sum := digest.New("ot/base/seed").Digest(request).Uint(uint64(index)).Uint(branch).Bytes(ciphertext).Bytes(secret).Sum() //nolint:gosec // The index is not negative.
+	sum := digest.New("ot/base/seed").Digest(request).Uint(uint64(index)).Uint(branch).Bytes(ciphertext).Bytes(secret).Sum()
 	defer clear(sum[:])
 	clear(secret)
 	return block.FromBytes(sum[:])

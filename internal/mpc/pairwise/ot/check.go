@@ -23,7 +23,7 @@ func NewChallenge(seed block.Block) Challenge { return Challenge{block.NewPRG(se
 func (c Challenge) Tile(χ *block.Column, i int) { c.coefficients(χ[:], i*block.ColumnBlocks) }
 
 func (c Challenge) coefficients(χ []block.Block, from int) {
-	c.stream.At(χ, block.Block{Lo: uint64(from)}) //nolint:gosec // The index is not negative.
+	c.stream.At(χ, block.Block{Lo: uint64(from)})
 	if from == 0 {
 		χ[0] = block.Block{Lo: 1}
 	}

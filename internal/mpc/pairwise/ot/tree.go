@@ -32,7 +32,7 @@ type (
 // a seed could be tested against every tree of every run.
 type salt block.Block
 
-func (s salt) forTree(t int) salt { return salt{Lo: s.Lo + uint64(t)<<56, Hi: s.Hi} } //nolint:gosec // The index is not negative.
+func (s salt) forTree(t int) salt { return salt{Lo: s.Lo + uint64(t)<<56, Hi: s.Hi} }
 
 // stream returns the counter at which a leaf's column for a tile starts.
 func (s salt) stream(position uint64) uint64 { return s.Lo + position*block.ColumnBlocks }

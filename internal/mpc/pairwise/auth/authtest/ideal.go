@@ -90,7 +90,7 @@ func (s *source) authenticate(dst auth.Vec, shares []block.Bits) {
 	copy(dst.Bits, shares[s.self])
 	seed := next(s.common)
 	pair := func(owner, verifier int) *block.PRG {
-		return block.NewPRG(seed.XOR(block.Block{Lo: uint64(owner), Hi: uint64(verifier)})) //nolint:gosec // Indices are not negative.
+		return block.NewPRG(seed.XOR(block.Block{Lo: uint64(owner), Hi: uint64(verifier)}))
 	}
 	for j, key := range s.keys {
 		if j != s.self {
