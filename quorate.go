@@ -118,7 +118,7 @@ func (g *Group) SignReader(ctx context.Context, r io.Reader, opts *SignOptions) 
 	if opts == nil {
 		opts = new(SignOptions)
 	}
-	job := request.Job{Context: opts.Context, Reason: opts.Reason}
+	job := request.Input{Context: opts.Context, Reason: opts.Reason}
 	if opts.PreHash != 0 {
 		if job.PreHash, err = mldsa.PreHashOf(opts.PreHash); err != nil {
 			return nil, fault.Input(err)

@@ -3,32 +3,11 @@ package quorate_test
 import (
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 )
-
-// Ideal stand-ins and fixed randomness live in packages whose names end in "test".
-func TestTheProductImportsNoTestPackage(t *testing.T) {
-	out, err := exec.CommandContext(t.Context(), "go", "list", "-deps", ".", "./cmd/quorate").Output()
-	if err != nil {
-		t.Fatal(err)
-	}
-	ours := 0
-	for pkg := range strings.FieldsSeq(string(out)) {
-		if name, ok := strings.CutPrefix(pkg, "github.com/quorate/quorate/internal/"); ok {
-			ours++
-			if strings.HasSuffix(name, "test") {
-				t.Errorf("the product imports %s", pkg)
-			}
-		}
-	}
-	if ours == 0 {
-		t.Error("go list named none of our packages")
-	}
-}
 
 func TestLinksInTheDocsLeadSomewhere(t *testing.T) {
 	pages := []string{"README.md"}

@@ -129,7 +129,7 @@ func (d *demo) sign() (*client.Result, error) {
 	}
 	defer func() { _ = c.Close() }()
 	options := client.Options{Progress: func(p party.Progress) { d.status.show(progressText(p)) }}
-	return c.Sign(d.cmd.Context(), request.Job{Message: d.message}, options)
+	return c.Sign(d.cmd.Context(), request.Input{Message: d.message}, options)
 }
 
 func (d *demo) leave(m *group.Manifest, signature []byte) error {

@@ -37,8 +37,8 @@ func messageFlags(cmd *cobra.Command) *messageMode {
 }
 
 // job returns a job that still lacks its message or μ.
-func (m *messageMode) job() (job request.Job, err error) {
-	job = request.Job{Context: m.context, Message: request.Bytes(nil)}
+func (m *messageMode) job() (job request.Input, err error) {
+	job = request.Input{Context: m.context, Message: request.Bytes(nil)}
 	if m.preHash != "" {
 		if job.PreHash, err = mldsa.PreHashByName(m.preHash); err != nil {
 			return job, fault.Input(err)

@@ -32,7 +32,7 @@ requests. A signer sees all, and may do anything here but cancel.`,
 }
 
 // fileRequest opens a request for job, and returns its id without waiting.
-func fileRequest(cmd *cobra.Command, g *groupSigner, job request.Job) (id string, err error) {
+func fileRequest(cmd *cobra.Command, g *groupSigner, job request.Input) (id string, err error) {
 	err = g.Client.Do(cmd.Context(), func(s *client.Session) error {
 		if err := asyncsvc.CheckProfile(s.Manifest); err != nil {
 			return err

@@ -126,7 +126,7 @@ func (f *signFlags) destination(file string) string {
 	return file + f.envelope.suffix()
 }
 
-func (f *signFlags) signFile(cmd *cobra.Command, g *groupSigner, job request.Job, file string) (signedFile, error) {
+func (f *signFlags) signFile(cmd *cobra.Command, g *groupSigner, job request.Input, file string) (signedFile, error) {
 	result := signedFile{File: file, Signature: f.destination(file)}
 	message, err := openMessage(cmd, file)
 	if err != nil {

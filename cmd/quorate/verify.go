@@ -99,7 +99,7 @@ func (f *verifyFlags) check(cmd *cobra.Command, args []string) error {
 	return f.format.check(cmd)
 }
 
-func (f *verifyFlags) verifyRaw(key *mldsa.VerifyingKey, job request.Job, name string, content io.Reader) error {
+func (f *verifyFlags) verifyRaw(key *mldsa.VerifyingKey, job request.Input, name string, content io.Reader) error {
 	signature, err := textfile.ReadRaw(f.signature, maxSignatureFile)
 	if err != nil {
 		return err
