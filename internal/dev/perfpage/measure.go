@@ -62,7 +62,7 @@ func capped(c bench.Case, roundTripMillis int, megabits float64) bench.Case {
 // roundTrips are the delays measured, in milliseconds.
 var roundTrips = []int{20, 50, 100}
 
-// plan spends the most time on the rows that have a goal.
+// plan gives each row of signing enough runs to average its attempts.
 func plan() (cases []bench.Case) {
 	add := func(c ...bench.Case) { cases = append(cases, c...) }
 	for _, s := range bench.Sizes() {
@@ -73,15 +73,8 @@ func plan() (cases []bench.Case) {
 		c.IrwinHall = true
 		add(c)
 	}
-	add(signing(mpc, size(2, 3), 20, 6), signing(mpc, size(2, 45), 10, 0))
-	add(signing(mpc, size(3, 5), 5, 10), signing(mpc, size(4, 7), 1, 0), signing(mpc, size(5, 7), 1, 0))
-	for _, s := range bench.Sizes() {
-		c := signing(async, s, 5, 2.5)
-		if s == size(3, 5) || s == size(32, 45) {
-			c = signing(async, s, 80, 0)
-		}
-		add(c)
-	}
+	add(signing(mpc, size(2, 3), 40, 0), signing(mpc, size(3, 5), 20, 0))
+	add(signing(async, size(3, 5), 40, 0), signing(async, size(32, 45), 40, 0))
 	for _, rtt := range roundTrips {
 		runs := 3
 		if rtt == 50 {
@@ -91,7 +84,7 @@ func plan() (cases []bench.Case) {
 		add(delayed(signing(mpc, size(2, 3), runs, 0), rtt), delayed(signing(async, size(3, 5), runs, 0), rtt))
 	}
 	add(delayed(signing(mpc, size(3, 5), 7, 0), 50))
-	add(capped(signing(coordinator, size(3, 5), 11, 0), 50, 100), capped(signing(mpc, size(2, 3), 1, 0), 50, 1000))
+	add(capped(signing(coordinator, size(3, 5), 11, 0), 50, 100))
 	return append(cases,
 		ceremony("keygen", mpc, size(3, 5)), ceremony("keygen", async, size(32, 45)),
 		ceremony("refresh", coordinator, size(3, 5)), ceremony("refresh", async, size(32, 45)),

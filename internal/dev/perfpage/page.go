@@ -5,7 +5,6 @@ import (
 	_ "embed" // for the template
 	"fmt"
 	"math"
-	"slices"
 	"text/template"
 
 	"github.com/quorate/quorate/internal/admin/bench"
@@ -99,11 +98,7 @@ func (r *results) Ceremonies() []*bench.Row {
 
 // Find returns a row of signing with no cap on bandwidth, or nil.
 func (r *results) Find(p group.Profile, threshold int, roundTrip float64) *bench.Row {
-	return r.find(sign, p, threshold, roundTrip)
-}
-
-func (r *results) find(operation string, p group.Profile, threshold int, roundTrip float64) *bench.Row {
-	for _, row := range r.where(func(row *bench.Row) bool { return row.Operation == operation && row.Nonce != "irwin-hall" }) {
+	for _, row := range r.where(isSigning) {
 		if row.Profile == string(p) && row.Threshold == threshold && row.RoundTrip == roundTrip && row.Bandwidth == 0 {
 			return row
 		}
@@ -111,26 +106,16 @@ func (r *results) find(operation string, p group.Profile, threshold int, roundTr
 	return nil
 }
 
-// An estimate is the fitted cost of an mpc signature, preprocessing included.
-type estimate struct {
-	Size       bench.Size
-	CPU, Bytes float64
-}
+// expectedAttempts is the mean for ML-DSA-65 (FIPS 204, Table 1).
+const expectedAttempts = 5.1
 
-// Estimates returns the sizes of mpc above the largest that was measured.
-func (r *results) Estimates() (estimates []estimate) {
-	var cpu, sent []point
-	for _, row := range r.Sweep(mpc) {
-		if t := float64(row.Threshold); t > 2 { // two parties use cheaper protocols
-			cpu, sent = append(cpu, point{t, row.Total.CPU * steady(row)}), append(sent, point{t, row.Total.Bytes * steady(row)})
-		}
+// steady is the factor that takes the luck out of a row whose cost is all in its
+// attempts. In async it is not: approvals and Load come once a signature.
+func steady(r *bench.Row) float64 {
+	if r.Profile == string(async) {
+		return 1
 	}
-	for _, s := range bench.Sizes() {
-		if t := float64(s.Threshold); len(cpu) >= 2 && t > cpu[len(cpu)-1].x {
-			estimates = append(estimates, estimate{s, fit(cpu).at(t), fit(sent).at(t)})
-		}
-	}
-	return estimates
+	return expectedAttempts / r.Attempts
 }
 
 var colours = map[group.Profile]string{coordinator: "#0072b2", mpc: "#d55e00", async: "#009e73"}
@@ -158,13 +143,7 @@ func (r *results) thresholdPlot() []byte {
 		}
 		all = append(all, ours, paper)
 		if p == mpc && total.points != nil {
-			guess := series{"the same, estimated", total.colour, estimated, slices.Clone(total.points[len(total.points)-1:])}
-			for _, e := range r.Estimates() {
-				if e.Size.Threshold <= 16 { // beyond this it would flatten the other lines
-					guess.points = append(guess.points, point{float64(e.Size.Threshold), e.CPU / r.Baseline.B})
-				}
-			}
-			all = append(all, total, guess)
+			all = append(all, total)
 		}
 	}
 	x := axis{title: "threshold T", ticks: []float64{2, 4, 8, 16, 32, 64, 128}, log: true}

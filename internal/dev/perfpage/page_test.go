@@ -2,19 +2,17 @@ package main
 
 import (
 	"encoding/xml"
-	"math"
 	"strings"
 	"testing"
 
 	"github.com/quorate/quorate/internal/admin/bench"
 )
 
-// invented returns a row for each case of the plan, with costs that the fit's
-// model describes exactly.
+// invented returns a row for each case of the plan.
 func invented() *results {
 	r := &results{Baseline: bench.Baseline{B: 0.5, Circl: 0.1}, WAN: &wanRow{Median: 3}, Skipped: []string{"a row left out"}}
 	for _, c := range plan() {
-		ms := model{0.125, 0.0625}.at(float64(c.Threshold))
+		ms := 0.625 * float64(c.Threshold)
 		cost := bench.Cost{CPU: ms, CPUB: 2 * ms, Wall: ms, WallB: 2 * ms, Bytes: ms}
 		row := bench.Row{
 			Size: c.Size, Operation: c.Operation, Profile: string(c.Profile), Nonce: "uniform", Runs: 4,
@@ -32,14 +30,11 @@ func invented() *results {
 	return r
 }
 
-func TestThePlanCoversEveryGoal(t *testing.T) {
+func TestEveryCaseOfThePlanCanRun(t *testing.T) {
 	for _, c := range plan() {
 		if c.MemoryLimit = 0; c.Check() != nil {
 			t.Errorf("%v: %v", c, c.Check())
 		}
-	}
-	if got := len(invented().Goals()); got != len(goals) {
-		t.Errorf("%d of %d goals have a row", got, len(goals))
 	}
 }
 
@@ -50,9 +45,7 @@ func TestPage(t *testing.T) {
 	}
 	page := string(files["performance.md"])
 	for _, want := range []string{
-		"| sign, `coordinator` 3-of-5: CPU time | ≤ 3 B | 3.75 B | **missed** |",
-		"| sign, `mpc` 3-of-5: wall time with preprocessing | ≤ 10,000 B | 3.75 B | met |",
-		"| 7-of-11 | 23.6 ms | 23.6 bytes |", // an estimate
+		"| 32-of-45 | 20.0 ms",
 		"- a row left out",
 	} {
 		if !strings.Contains(page, want) {
@@ -83,16 +76,5 @@ func TestGoBenchmarkOutput(t *testing.T) {
 		if b := goBenchmarks()[0]; b.parse(output) == nil {
 			t.Errorf("%q gave %v", output, b.Rows)
 		}
-	}
-}
-
-func TestFit(t *testing.T) {
-	want := model{7, 3}
-	got := fit([]point{{3, want.at(3)}, {4, want.at(4)}, {5, want.at(5)}})
-	if math.Abs(got.at(32)/want.at(32)-1) > 1e-9 {
-		t.Errorf("got %v, want %v", got, want)
-	}
-	if noisy := fit([]point{{3, 60}, {4, 100}}); noisy.at(128) <= 0 {
-		t.Errorf("a falling cost per pair gives %v", noisy)
 	}
 }

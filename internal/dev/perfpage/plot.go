@@ -15,9 +15,8 @@ type point struct{ x, y float64 }
 type stroke string
 
 const (
-	measured  stroke = "none"
-	quoted    stroke = "7 4"
-	estimated stroke = "2 4"
+	measured stroke = "none"
+	quoted   stroke = "7 4"
 )
 
 type series struct {
