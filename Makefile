@@ -7,7 +7,7 @@ LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 FUZZTIME ?= 10s
 
-.PHONY: build demo test test-long test-install vet cross lint fuzz dist timing performance generate clean
+.PHONY: build demo test test-race test-long test-install vet cross lint fuzz dist timing performance generate clean
 
 build:
 	$(GO) build -trimpath -o bin/quorate ./cmd/quorate
@@ -20,6 +20,10 @@ demo: build
 test:
 	$(GO) test -trimpath -timeout 14m ./...
 	$(GO) test -trimpath -tags purego ./internal/key/mldsa ./internal/mpc/block ./internal/mpc/pairwise/proof
+
+# The race detector needs cgo, and so a C compiler.
+test-race:
+	CGO_ENABLED=1 $(GO) test -trimpath -race -timeout 20m ./internal/service/... ./internal/transport/... ./internal/home/...
 
 test-long:
 	QUORATE_LONG=1 $(GO) test -trimpath -timeout 2h ./...
