@@ -32,7 +32,7 @@ func runCoordinator(ctx context.Context, c Case, m *meter) error {
 	var o outcome
 	sign := func() error {
 		first.requests = 0
-		var job coordinator.SignParams
+		job := coordinator.SignParams{Batch: coordinator.BatchSize(2 * c.Shape.Delay)}
 		_, _ = rand.Read(job.Mu[:]) // never fails
 		var wg sync.WaitGroup
 		defer wg.Wait()

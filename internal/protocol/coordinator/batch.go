@@ -74,17 +74,17 @@ func (b *batch) collectNonces(ctx context.Context) (next *round1, complete bool,
 	for range b.size {
 		b.attempts = append(b.attempts, &attempt{ỹ: b.scratch.ntts.take(p.L)})
 	}
-	next = &round1{set: b.set, commitments: make([]digest.Digest, len(b.set)), roundTrip: min(b.roundTrip, b.nonces.roundTrip)}
+	next = &round1{set: b.set, commitments: make([]digest.Digest, len(b.set))}
 	complete = true
 	part := b.scratch.ntts.take(p.L)
 	for k, peer := range b.peers {
-		body, stale := replyBody(b.nonces.frames[k], kindStale, digest.Size)
+		body, stale := replyBody(b.nonces[k], kindStale, digest.Size)
 		if stale && !b.inherited {
 			b.exclude(peer, Cheated, errDisowned)
 		}
 		if !stale {
 			var ok bool
-			body, ok = replyBody(b.nonces.frames[k], kindNonce, digest.Size+b.size*nonceSize(p))
+			body, ok = replyBody(b.nonces[k], kindNonce, digest.Size+b.size*nonceSize(p))
 			if !ok || !b.addNonces(part, body[digest.Size:]) {
 				b.exclude(peer, Cheated, errMalformed)
 			}
@@ -107,7 +107,8 @@ func (b *batch) addNonces(part []mldsa.NTTPoly, packed []byte) (ok bool) {
 	return true
 }
 
-// collectAnswers is round 3. Of each nonce, only w1 leaves the coordinator.
+// collectAnswers is step 3a, and waits for 3b. Of each nonce, only w1 leaves the
+// coordinator.
 func (b *batch) collectAnswers(ctx context.Context) (err error) {
 	p := b.manifest.Params()
 	q := &request{kind: kindAnswer, sid: b.sid, w1: make([][]byte, b.size)}
@@ -123,15 +124,15 @@ func (b *batch) collectAnswers(ctx context.Context) (err error) {
 		return err
 	}
 	for k, peer := range b.peers {
-		if _, ok := replyBody(b.answers.frames[k], kindAnswer, b.size*answerSize(p)); !ok {
+		if _, ok := replyBody(b.answers[k], kindAnswer, b.size*answerSize(p)); !ok {
 			b.exclude(peer, Cheated, errMalformed)
 		}
 	}
 	return b.intact()
 }
 
-// finish judges the answers to attempt n, and then goes on as FIPS 204,
-// Algorithm 7 does from line 20. An ordinary rejection is no error.
+// finish is step 3c. It judges the answers to attempt n, and then goes on as
+// FIPS 204, Algorithm 7 does from line 20. An ordinary rejection is no error.
 func (b *batch) finish(ctx context.Context, n int, λ []mldsa.Element) error {
 	key, p, a := b.manifest.Key, b.manifest.Params(), b.attempts[n]
 	uHat := b.scratch.ntts.take(p.L + p.K)
@@ -169,7 +170,7 @@ func (b *batch) combine(uHat []mldsa.NTTPoly, n int, λ []mldsa.Element) error {
 	p := b.manifest.Params()
 	u1, u2, answer := uHat[:p.L], uHat[p.L:], b.scratch.ntts.take(p.L+p.K)
 	for k, peer := range b.peers {
-		if mldsa.Unpack(answer, b.answers.frames[k][headerSize+n*answerSize(p):][:answerSize(p)]) != nil {
+		if mldsa.Unpack(answer, b.answers[k][headerSize+n*answerSize(p):][:answerSize(p)]) != nil {
 			b.exclude(peer, Cheated, errMalformed)
 		}
 		mldsa.AddScaled(u1, answer[:p.L], λ[k])

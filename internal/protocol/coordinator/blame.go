@@ -21,7 +21,7 @@ func (b *batch) blame(ctx context.Context) error {
 	}
 	defer openings.wipe()
 	for k, peer := range b.peers {
-		if err := b.judge(k, openings.frames[k]); err != nil {
+		if err := b.judge(k, openings[k]); err != nil {
 			b.exclude(peer, Cheated, err) // unless it is excluded as silent already
 		}
 	}
@@ -65,10 +65,10 @@ func (b *batch) judge(k int, opening []byte) error {
 	defer clear(nonces)
 	answers := c.appendAnswers(make([]byte, 0, b.size*answerSize(p)), challenges)
 	defer clear(answers)
-	if subtle.ConstantTimeCompare(nonces, b.nonces.frames[k][headerSize+digest.Size:]) != 1 {
+	if subtle.ConstantTimeCompare(nonces, b.nonces[k][headerSize+digest.Size:]) != 1 {
 		return errWrongNonce
 	}
-	if subtle.ConstantTimeCompare(answers, b.answers.frames[k][headerSize:]) != 1 {
+	if subtle.ConstantTimeCompare(answers, b.answers[k][headerSize:]) != 1 {
 		return errWrongAnswer
 	}
 	return nil

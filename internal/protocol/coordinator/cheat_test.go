@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/link"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/group/grouptest"
@@ -151,7 +152,7 @@ func TestBlameStartsAtTheFirstBadAnswerUsed(t *testing.T) {
 		r.cheat(2, map[kind]alteration{kindAnswer: addAt(bad*answerSize(mldsa.MLDSA65), 1)})
 		r.signers[2] = nil // so that the count stops where blame starts
 		result, err := r.sign(SignParams{Batch: size})
-		if !errors.Is(err, ErrNoQuorum) || !errors.Is(err, errWrongAnswer) || result.Attempts != bad+1 || result.Signature != nil {
+		if !errors.Is(err, fault.ErrNoQuorum) || !errors.Is(result.Faults[0], errWrongAnswer) || result.Attempts != bad+1 || result.Signature != nil {
 			t.Errorf("bad answer %d: after %d attempts: %v", bad, result.Attempts, err)
 		}
 	}
@@ -197,7 +198,7 @@ func TestWrongShareFailsAtOnceOnEveryKey(t *testing.T) {
 
 				r := rigOf(t, dealt)
 				r.corrupt(2, scaled)
-				if result, err := r.sign(SignParams{Signers: []int{1, 2, 3}}); !errors.Is(err, errWrongOpening) || result.Attempts != 1 {
+				if result, err := r.sign(SignParams{Signers: []int{1, 2, 3}}); !errors.Is(err, fault.ErrNoQuorum) || !errors.Is(result.Faults[0], errWrongOpening) || result.Attempts != 1 {
 					t.Errorf("%s, off by %s: after %d attempts: %v", p, name, result.Attempts, err)
 				}
 
@@ -286,8 +287,8 @@ func TestNoQuorumSaysWhy(t *testing.T) {
 	// A share that is damaged after loading is found before it is used.
 	r.shares[3].Secret.S2[0][0] = r.shares[3].Secret.S2[0][0].Add(1)
 	_, err := r.sign(SignParams{})
-	for _, want := range []string{"needs 3 signers, and at most 2 of the 5", "signer-1 did not take part: signer 1 is down", "signer-4 fell silent"} {
-		if !errors.Is(err, ErrNoQuorum) || !strings.Contains(err.Error(), want) {
+	for _, want := range []string{"needs 3 signers, and 3 of the 5 are missing", "signer-1: it did not take part: signer 1 is down", "signer-4: it fell silent"} {
+		if !errors.Is(err, fault.ErrNoQuorum) || !strings.Contains(err.Error(), want) {
 			t.Errorf("%v lacks %q", err, want)
 		}
 	}

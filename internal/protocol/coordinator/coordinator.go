@@ -21,6 +21,7 @@ import (
 	"github.com/quorate/quorate/internal/base/link"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/quorum"
 )
 
 // DefaultTimeout is how long a signer has for one reply, unless SignParams say otherwise.
@@ -44,16 +45,16 @@ type SignParams struct {
 	Dial func(ctx context.Context, signer int) (link.Conn, error)
 
 	Timeout time.Duration // for each reply; zero means DefaultTimeout
-	Batch   int           // attempts in one message; zero sizes it by the round trip
+	Batch   int           // attempts in one message; zero means BatchSize(0)
 }
 
 // A Result tells how a signing went.
 type Result struct {
-	Signature []byte  // verified
-	Set       []int   // the signers that made it
-	Attempts  int     // attempts tried, the accepted one included
-	Batches   int     // the batches that they travelled in
-	Faults    []Fault // the signers left out, and why
+	Signature []byte     // verified
+	Set       quorum.Set // the signers that made it
+	Attempts  int        // attempts tried, the accepted one included
+	Batches   int        // the batches that they travelled in
+	Faults    []Fault    // the signers left out, and why
 }
 
 // A Coordinator is the trusted party's side of the protocol, for one epoch. It
@@ -96,13 +97,11 @@ func New(m *group.Manifest) (*Coordinator, error) {
 }
 
 // Sign signs job.Mu. It replaces each signer that refuses, falls silent or
-// cheats, for as long as T remain; after that its error matches ErrNoQuorum.
+// cheats, for as long as T remain; after that its error is a *quorum.Error.
 // The Result lists the faults even when there is an error.
 func (c *Coordinator) Sign(ctx context.Context, job SignParams) (Result, error) {
 	if job.Signers == nil {
-		for i := range c.manifest.Signers() {
-			job.Signers = append(job.Signers, i+1)
-		}
+		job.Signers = quorum.First(c.manifest.Signers())
 	}
 	if err := c.manifest.CheckSigners(job.Signers); errors.Is(err, fault.ErrInput) {
 		return Result{}, err
@@ -111,6 +110,7 @@ func (c *Coordinator) Sign(ctx context.Context, job SignParams) (Result, error) 
 		return Result{}, fault.Input(fmt.Errorf("a batch has 1 to %d attempts, not %d", MaxBatch, job.Batch))
 	}
 	job.Timeout = cmp.Or(job.Timeout, DefaultTimeout)
+	job.Batch = cmp.Or(job.Batch, BatchSize(0))
 
 	s := &signing{Coordinator: c, job: job, binding: binding(c.manifest, &job.Mu), standby: job.Signers}
 	defer s.hangUp()
@@ -120,9 +120,8 @@ func (c *Coordinator) Sign(ctx context.Context, job SignParams) (Result, error) 
 
 // A round1 is one commitment from each signer of a set.
 type round1 struct {
-	set         []int
+	set         quorum.Set
 	commitments []digest.Digest
-	roundTrip   time.Duration // the shortest round seen with this set
 
 	// inherited marks commitments from an earlier signature, which a signer
 	// may honestly have lost since.
@@ -130,7 +129,7 @@ type round1 struct {
 }
 
 // takeAhead returns a round 1 that an earlier signature left for set, or nil.
-func (c *Coordinator) takeAhead(set []int) *round1 {
+func (c *Coordinator) takeAhead(set quorum.Set) *round1 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for k, r := range slices.Backward(c.ahead) {
@@ -152,14 +151,15 @@ func (c *Coordinator) keepAhead(r *round1) {
 	c.ahead = append(c.ahead, r)
 }
 
-// batchSize trades work for flights. About one attempt in five is accepted, so
-// a batch of 2 wastes a tenth of the work, and one of 16 fails once in 30.
-func batchSize(roundTrip time.Duration, setSize int) int {
-	attempt := time.Duration(100+10*setSize) * time.Microsecond // roughly
+// BatchSize trades work for flights, given the network's round trip to the
+// farthest signer. About one attempt in five is accepted, so a batch of 16 fails
+// once in 30. The time that a round takes would be the wrong measure: it grows
+// with the load, and wider batches would add to that.
+func BatchSize(roundTrip time.Duration) int {
 	switch {
-	case roundTrip < 10*attempt:
-		return 2
-	case roundTrip < 50*attempt:
+	case roundTrip < 3*time.Millisecond:
+		return 4
+	case roundTrip < 15*time.Millisecond:
 		return 8
 	default:
 		return 16

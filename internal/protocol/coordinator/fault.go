@@ -3,10 +3,10 @@ package coordinator
 import (
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/quorum"
 )
 
 // A FaultKind says why a signer was left out.
@@ -23,6 +23,10 @@ func (k FaultKind) String() string {
 	return [...]string{Unavailable: "unavailable", Silent: "silent", Cheated: "cheated"}[k]
 }
 
+func (k FaultKind) verb() string {
+	return [...]string{Unavailable: "did not take part", Silent: "fell silent", Cheated: "cheated"}[k]
+}
+
 // A Fault is one signer's failure. The evidence convinces the coordinator, which
 // cannot show it to others because it holds the signer's share.
 type Fault struct {
@@ -32,8 +36,7 @@ type Fault struct {
 }
 
 func (f Fault) Error() string {
-	verb := [...]string{Unavailable: "did not take part", Silent: "fell silent", Cheated: "cheated"}[f.Kind]
-	return fmt.Sprintf("%s %s: %v", group.Signer(f.Signer), verb, f.Err)
+	return fmt.Sprintf("%s %s: %v", group.Signer(f.Signer), f.Kind.verb(), f.Err)
 }
 
 func (f Fault) Unwrap() error { return f.Err }
@@ -57,35 +60,11 @@ var errTimeout = errors.New("no reply in time")
 // errNoCulprit can follow only from a manifest that CheckOpenings would refuse.
 var errNoCulprit = errors.New("the answers are wrong although every signer followed the protocol: the manifest's shares or pair seeds do not fit together")
 
-// ErrNoQuorum matches the error of a Sign that ran out of signers.
-var ErrNoQuorum = errors.New("no quorum")
-
-type quorumError struct {
-	need, asked int
-	faults      []Fault
-}
-
+// noQuorum is the error of a Sign that ran out of signers.
 func noQuorum(need, asked int, faults []Fault) error {
-	return fault.Refused(&quorumError{need, asked, faults})
-}
-
-func (e *quorumError) Error() string {
-	const shown = 5
-	var b strings.Builder
-	fmt.Fprintf(&b, "%v: the key needs %d signers, and at most %d of the %d asked can sign", ErrNoQuorum, e.need, e.asked-len(e.faults), e.asked)
-	for _, f := range e.faults[:min(shown, len(e.faults))] {
-		fmt.Fprintf(&b, "; %v", f)
+	missing := map[int]error{}
+	for _, f := range faults {
+		missing[f.Signer] = fmt.Errorf("it %s: %w", f.Kind.verb(), f.Err)
 	}
-	if len(e.faults) > shown {
-		fmt.Fprintf(&b, "; and %d more", len(e.faults)-shown)
-	}
-	return b.String()
-}
-
-func (e *quorumError) Unwrap() []error {
-	errs := []error{ErrNoQuorum}
-	for _, f := range e.faults {
-		errs = append(errs, f)
-	}
-	return errs
+	return fault.Refused(&quorum.Error{Need: need, Asked: asked, Missing: missing})
 }

@@ -60,7 +60,7 @@ func TestEverySetOfTSignsAndNoSmallerOne(t *testing.T) {
 				}
 			}
 			for _, set := range subsets(n, threshold-1) {
-				if _, err := r.sign(SignParams{Signers: set}); !errors.Is(err, ErrNoQuorum) || fault.ExitStatus(err) != 1 {
+				if _, err := r.sign(SignParams{Signers: set}); !errors.Is(err, fault.ErrNoQuorum) || fault.ExitStatus(err) != 1 {
 					t.Errorf("%v of %d-of-%d: %v", set, threshold, n, err)
 				}
 			}

@@ -203,7 +203,7 @@ func (ss *session) nonces(q *request, own digest.Digest) ([]byte, error) {
 	return b.contribution.appendNonces(reply, q.attempts, ss.sample), nil
 }
 
-// answer is round 3. The signer derives each challenge from its own μ.
+// answer is step 3b. The signer derives each challenge from its own μ.
 func (ss *session) answer(q *request) ([]byte, error) {
 	b := ss.batch
 	if b == nil || b.sid != q.sid || b.contribution == nil || len(q.w1) != len(b.contribution.weighted) {

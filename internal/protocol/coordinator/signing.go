@@ -1,16 +1,15 @@
 package coordinator
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/link"
+	"github.com/quorate/quorate/internal/key/quorum"
 )
 
 // A signing is the coordinator's state for one signature: who is connected, who stands
@@ -112,13 +111,10 @@ func (s *signing) hangUp() {
 }
 
 // replies holds one frame from each signer of the set, or nil from a silent one.
-type replies struct {
-	frames    [][]byte
-	roundTrip time.Duration // the median
-}
+type replies [][]byte
 
 func (r replies) wipe() {
-	for _, frame := range r.frames {
+	for _, frame := range r {
 		clear(frame)
 	}
 }
@@ -128,25 +124,23 @@ func (r replies) wipe() {
 func (s *signing) ask(ctx context.Context, q *request) (replies, error) {
 	q.binding = s.binding
 	frame, n := q.marshal(), len(s.peers)
-	r, errs, times := replies{frames: make([][]byte, n)}, make([]error, n), make([]time.Duration, n)
+	r, errs := make(replies, n), make([]error, n)
 	round, cancel := context.WithTimeoutCause(ctx, s.job.Timeout, errTimeout)
 	defer cancel()
-	start := time.Now()
 	// Each signer is asked on its own, so that one that is slow, or reads nothing
 	// and so holds up a Send, costs no other its time.
 	var wg sync.WaitGroup
 	for k, p := range s.peers {
 		wg.Go(func() {
 			if errs[k] = p.conn.Send(round, slices.Clone(frame)); errs[k] == nil {
-				r.frames[k], errs[k] = p.conn.Recv(round)
+				r[k], errs[k] = p.conn.Recv(round)
 			}
-			times[k] = time.Since(start)
 		})
 	}
 	wg.Wait()
 	if ctx.Err() != nil {
 		r.wipe()
-		return replies{}, context.Cause(ctx)
+		return nil, context.Cause(ctx)
 	}
 	for k, err := range errs {
 		if err != nil && q.kind == kindOpen {
@@ -156,8 +150,6 @@ func (s *signing) ask(ctx context.Context, q *request) (replies, error) {
 			s.exclude(s.peers[k], Silent, err)
 		}
 	}
-	slices.Sort(times)
-	r.roundTrip = times[n/2]
 	return r, nil
 }
 
@@ -171,7 +163,7 @@ func (s *signing) signWithSet(ctx context.Context) error {
 		if s.result.Attempts >= maxAttempts {
 			return fmt.Errorf("%d attempts in a row were rejected, which chance cannot explain", s.result.Attempts)
 		}
-		b := &batch{signing: s, round1: r1, size: cmp.Or(s.job.Batch, batchSize(r1.roundTrip, len(r1.set)))}
+		b := &batch{signing: s, round1: r1, size: s.job.Batch}
 		r1, err = b.run(ctx)
 		if err != nil {
 			return err
@@ -184,7 +176,7 @@ func (s *signing) signWithSet(ctx context.Context) error {
 
 // collectCommitments is round 1, unless it was done ahead.
 func (s *signing) collectCommitments(ctx context.Context) (*round1, error) {
-	set := make([]int, len(s.peers))
+	set := make(quorum.Set, len(s.peers))
 	for k, p := range s.peers {
 		set[k] = p.index
 	}
@@ -195,9 +187,9 @@ func (s *signing) collectCommitments(ctx context.Context) (*round1, error) {
 	if err != nil {
 		return nil, err
 	}
-	r1 := &round1{set: set, commitments: make([]digest.Digest, len(set)), roundTrip: r.roundTrip}
+	r1 := &round1{set: set, commitments: make([]digest.Digest, len(set))}
 	for k, p := range s.peers {
-		if body, ok := replyBody(r.frames[k], kindCommit, digest.Size); ok {
+		if body, ok := replyBody(r[k], kindCommit, digest.Size); ok {
 			r1.commitments[k] = digest.Digest(body)
 		} else {
 			s.exclude(p, Cheated, errMalformed)

@@ -126,7 +126,7 @@ func (c *call) Recv(ctx context.Context) ([]byte, error) {
 	return m.GetFrame(), hungUp(err)
 }
 
-// Close leaves the stream to the muster, which ends it by the outcome.
+// Close leaves the stream to the quorumSearch, which ends it by the outcome.
 func (*call) Close() error { return nil }
 
 // thank tells the signer that its answers made a signature, and waits a moment

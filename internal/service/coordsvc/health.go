@@ -13,9 +13,11 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/quorate/quorate/internal/base/textfile"
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport/rpc/nodepb"
 )
@@ -69,13 +71,13 @@ type health struct {
 	// roundTrips are the fastest pings, which tell distance from load.
 	roundTrips []time.Duration
 
-	probing sync.Mutex
+	probing *semaphore.Weighted // held for a round of probes; guards probed
 	probed  time.Time
 }
 
 func newHealth(env *party.Env) *health {
 	n := env.Manifest.Signers()
-	return &health{env: env, signers: make([]standing, n), roundTrips: make([]time.Duration, n), up: promauto.With(env.Metrics).NewGaugeVec(prometheus.GaugeOpts{
+	return &health{env: env, probing: semaphore.NewWeighted(1), signers: make([]standing, n), roundTrips: make([]time.Duration, n), up: promauto.With(env.Metrics).NewGaugeVec(prometheus.GaugeOpts{
 		Name: "quorate_signer_up", Help: "1 if the signer told the coordinator's latest probe that it is ready.",
 	}, []string{"signer"})}
 }
@@ -132,7 +134,7 @@ func (h *health) clear(signer int, least, most condition) {
 	}
 }
 
-func (h *health) signed(set []int) {
+func (h *health) signed(set quorum.Set) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, i := range set {
@@ -166,8 +168,10 @@ func (h *health) avoided() map[group.Party]string {
 
 // probe asks every signer for its status, unless that has just been done.
 func (h *health) probe(ctx context.Context) {
-	h.probing.Lock()
-	defer h.probing.Unlock()
+	if h.probing.Acquire(ctx, 1) != nil {
+		return
+	}
+	defer h.probing.Release(1)
 	if time.Since(h.probed) < probeFresh {
 		return
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -21,8 +20,8 @@ import (
 	"github.com/quorate/quorate/internal/transport"
 )
 
-// A pace is how long the coordinator waits for a signer.
-type pace struct {
+// timeouts are how long the coordinator waits for a signer.
+type timeouts struct {
 	hedge   time.Duration // before it asks one more signer
 	silence time.Duration // for a ping, before it gives up a signer that has not decided
 	reply   time.Duration // for a round, or for a standby's decision
@@ -31,10 +30,10 @@ type pace struct {
 var (
 	// brisk moves off a signer quickly. If that leaves too few, the request is
 	// tried once more with patient, so that a group that is only overloaded signs.
-	brisk   = pace{hedge: 400 * time.Millisecond, silence: 3 * time.Second, reply: time.Second}
-	patient = pace{hedge: brisk.hedge, silence: brisk.silence, reply: transport.Patience}
+	brisk   = timeouts{hedge: 400 * time.Millisecond, silence: 3 * time.Second, reply: time.Second}
+	patient = timeouts{hedge: brisk.hedge, silence: brisk.silence, reply: transport.Patience}
 	// unhurried is for a group in one process, where nobody is ever cut off.
-	unhurried = pace{hedge: 24 * time.Hour, silence: 24 * time.Hour, reply: 24 * time.Hour}
+	unhurried = timeouts{hedge: 24 * time.Hour, silence: 24 * time.Hour, reply: 24 * time.Hour}
 )
 
 // leader is the coordinator's service.
@@ -109,20 +108,20 @@ func (l *leader) Sign(ctx context.Context, job *party.AdmittedRequest) (*party.S
 }
 
 // try sets *timedOut, if it is not nil, when it left out a signer for being slow.
-func (l *leader) try(ctx context.Context, job *party.AdmittedRequest, p pace, timedOut *bool) (*party.Signed, error) {
-	m, err := l.newMuster(job, l.health.prefer(job.With), p)
+func (l *leader) try(ctx context.Context, job *party.AdmittedRequest, t timeouts, timedOut *bool) (*party.Signed, error) {
+	search, err := l.newQuorumSearch(job, l.health.prefer(job.With), t)
 	if err != nil {
 		return nil, err
 	}
 	var result coordinator.Result
-	defer func() { m.dismiss(result.Set) }()
-	signers, err := m.gather(ctx)
+	defer func() { search.dismiss(result.Set) }()
+	signers, err := search.gather(ctx)
 	if err != nil {
 		return nil, err
 	}
-	result, err = l.rounds(ctx, coordinator.SignParams{Mu: job.Request.Mu, Signers: signers, Dial: m.dial, Timeout: p.reply})
+	result, err = l.rounds(ctx, coordinator.SignParams{Mu: job.Request.Mu, Signers: signers, Dial: search.dial, Timeout: t.reply})
 	l.attempts.Add(float64(result.Attempts))
-	var absent []absence
+	missing := map[int]error{}
 	for _, f := range result.Faults {
 		if f.Kind == coordinator.Cheated {
 			l.noteBlame(job, f, cheated)
@@ -132,13 +131,13 @@ func (l *leader) try(ctx context.Context, job *party.AdmittedRequest, p pace, ti
 		} else if !errors.Is(f.Err, feed.ErrSource) {
 			l.noteFailure(f.Signer, f.Err)
 		}
-		absent = append(absent, absence{f.Signer, f.Err})
+		missing[f.Signer] = f.Err
+		if timedOut != nil && errors.Is(f.Err, errSlow) {
+			*timedOut = true
+		}
 	}
-	if timedOut != nil {
-		*timedOut = slices.ContainsFunc(absent, func(a absence) bool { return errors.Is(a.why, errSlow) })
-	}
-	if errors.Is(err, coordinator.ErrNoQuorum) || err != nil && ctx.Err() != nil {
-		return nil, m.noQuorum(ctx, absent...)
+	if errors.Is(err, fault.ErrNoQuorum) || err != nil && ctx.Err() != nil {
+		return nil, search.noQuorum(ctx, missing)
 	}
 	if err != nil {
 		return nil, err
@@ -155,22 +154,17 @@ const (
 	attemptMemory = 20 << 10
 )
 
-// rounds runs the protocol. It sizes batches by the network's round trip: that
-// of the rounds themselves grows with the load, and wider batches would add to it.
-// For the same reason they are narrow while requests wait.
+// rounds runs the protocol. While requests wait, batches are as narrow as on the
+// fastest network, since wider ones would add to the load.
 func (l *leader) rounds(ctx context.Context, job coordinator.SignParams) (coordinator.Result, error) {
 	began := time.Now()
 	need := l.env.Manifest.Threshold
-	crowded := l.inRounds.Add(1) > maxRounds
-	defer l.inRounds.Add(-1)
-	switch roundTrip := l.health.roundTrip(job.Signers[:need]); {
-	case roundTrip < 3*time.Millisecond, crowded:
-		job.Batch = 4
-	case roundTrip < 15*time.Millisecond:
-		job.Batch = 8
-	default:
-		job.Batch = 16 // which fails once in 30
+	var roundTrip time.Duration
+	if l.inRounds.Add(1) <= maxRounds {
+		roundTrip = l.health.roundTrip(job.Signers[:need])
 	}
+	defer l.inRounds.Add(-1)
+	job.Batch = coordinator.BatchSize(roundTrip)
 	memory := min(max(int64(job.Batch*(need+1)*attemptMemory), roundsMemory/maxRounds), roundsMemory/2)
 	if err := l.memory.Acquire(ctx, memory); err != nil {
 		return coordinator.Result{}, err

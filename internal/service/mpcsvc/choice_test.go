@@ -15,6 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/home/config"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/key/shamir"
 	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
@@ -23,30 +24,32 @@ import (
 	"github.com/quorate/quorate/internal/transport/rpc/mpcpb"
 )
 
-func newHosting(self, threshold, signers int) *hosting {
+func newHostedRequest(self, threshold, signers int) *hostedRequest {
 	env := &party.Env{Party: group.Signer(self), Manifest: &group.Manifest{Threshold: threshold}}
-	s := &service{env: env, self: self, preferred: firstSigners(threshold), health: newHealth(env)}
-	return &hosting{service: s, job: &party.AdmittedRequest{With: firstSigners(signers)}, missing: map[int]error{}}
+	s := &service{env: env, self: self, preferred: quorum.First(threshold), health: newHealth(env)}
+	return &hostedRequest{service: s, job: &party.AdmittedRequest{With: quorum.First(signers)}, missing: map[int]error{}}
 }
 
 // Whatever a cheater does and says, an honest host soon reaches a set without it.
 func TestHostGetsPastOneCheater(t *testing.T) {
-	tactics := map[string]func(signers set, cheater, honest int) complaint{
-		"is caught": func(_ set, cheater, honest int) complaint {
+	tactics := map[string]func(signers quorum.Set, cheater, honest int) complaint{
+		"is caught": func(_ quorum.Set, cheater, honest int) complaint {
 			return complaint{kind: failedCheck, by: honest, against: cheater}
 		},
-		"accuses another": func(_ set, cheater, honest int) complaint {
+		"accuses another": func(_ quorum.Set, cheater, honest int) complaint {
 			return complaint{kind: failedCheck, by: cheater, against: honest}
 		},
-		"fails a joint check": func(_ set, _, honest int) complaint { return complaint{kind: failedCheck, by: honest} },
-		"stalls": func(_ set, cheater, honest int) complaint {
+		"fails a joint check": func(_ quorum.Set, _, honest int) complaint { return complaint{kind: failedCheck, by: honest} },
+		"stalls": func(_ quorum.Set, cheater, honest int) complaint {
 			return complaint{kind: timedOut, by: honest, against: cheater}
 		},
-		"hangs up": func(_ set, cheater, honest int) complaint { return complaint{kind: lost, by: honest, against: cheater} },
-		"blames its own connection": func(_ set, cheater, honest int) complaint {
+		"hangs up": func(_ quorum.Set, cheater, honest int) complaint {
+			return complaint{kind: lost, by: honest, against: cheater}
+		},
+		"blames its own connection": func(_ quorum.Set, cheater, honest int) complaint {
 			return complaint{kind: lost, by: cheater, against: honest}
 		},
-		"invents a dispute, if it leads": func(signers set, cheater, honest int) complaint {
+		"invents a dispute, if it leads": func(signers quorum.Set, cheater, honest int) complaint {
 			if signers[0] != cheater {
 				return complaint{kind: failedCheck, by: cheater, against: honest}
 			}
@@ -57,8 +60,8 @@ func TestHostGetsPastOneCheater(t *testing.T) {
 		for _, size := range [][2]int{{2, 3}, {3, 4}, {3, 5}, {5, 7}, {7, 8}, {3, 45}} {
 			for self := 1; self <= min(size[1], 8); self++ {
 				for cheater := 1; cheater <= min(size[1], 8); cheater++ {
-					h := newHosting(self, size[0], size[1])
-					for signers := h.nextSet(); cheater != self && (signers == nil || signers.has(cheater)); signers = h.nextSet() {
+					h := newHostedRequest(self, size[0], size[1])
+					for signers := h.nextSet(); cheater != self && (signers == nil || signers.Has(cheater)); signers = h.nextSet() {
 						if signers == nil || len(h.failures) == size[0] {
 							t.Fatalf("%d-of-%d, host %d, signer %d %s: failed with %v", size[0], size[1], self, cheater, name, h.failures)
 						}
@@ -73,17 +76,17 @@ func TestHostGetsPastOneCheater(t *testing.T) {
 
 func TestDisputeIsRememberedForAWhileAndBarsNobody(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		h := newHosting(1, 3, 5)
-		h.health.note(1, set{1, 2, 3}, complaints{{kind: failedCheck, by: 2, against: 3}})
-		if got := h.nextSet(); got.hasAll([]int{2, 3}) || len(h.health.avoided()) != 2 {
+		h := newHostedRequest(1, 3, 5)
+		h.health.note(1, quorum.Set{1, 2, 3}, complaints{{kind: failedCheck, by: 2, against: 3}})
+		if got := h.nextSet(); got.HasAll([]int{2, 3}) || len(h.health.avoided()) != 2 {
 			t.Errorf("after a dispute: %v, avoiding %v", got, h.health.avoided())
 		}
 		h.job.With = []int{2, 3, 4}
-		if got := h.nextSet(); !slices.Equal(got, set{2, 3, 4}) {
+		if got := h.nextSet(); !slices.Equal(got, quorum.Set{2, 3, 4}) {
 			t.Errorf("with no other choice: %v", got)
 		}
 		time.Sleep(disputeTime + 1)
-		if h.job.With = firstSigners(5); !slices.Equal(h.nextSet(), h.preferred) {
+		if h.job.With = quorum.First(5); !slices.Equal(h.nextSet(), h.preferred) {
 			t.Errorf("later: %v", h.nextSet())
 		}
 	})
@@ -91,7 +94,7 @@ func TestDisputeIsRememberedForAWhileAndBarsNobody(t *testing.T) {
 
 func TestOnlyALostConnectionIsTriedAgain(t *testing.T) {
 	for kind, want := range map[mpcpb.Complaint_Kind]int{lost: 2, timedOut: 1, failedCheck: 1} {
-		h := newHosting(1, 2, 2)
+		h := newHostedRequest(1, 2, 2)
 		for signers := h.nextSet(); signers != nil; signers = h.nextSet() {
 			h.fail(signers, complaints{{kind: kind, by: 1, against: 2}})
 		}
@@ -111,7 +114,7 @@ func dealt(t *testing.T, threshold, signers int) *group.Dealt {
 }
 
 func TestComplaintNamesTheSignerWhereItCan(t *testing.T) {
-	d, signers := dealt(t, 3, 5), set{2, 4, 5}
+	d, signers := dealt(t, 3, 5), quorum.Set{2, 4, 5}
 	s := &service{env: &party.Env{Manifest: d.Manifest}, self: 2}
 	λ, _ := shamir.Lagrange(signers)
 	images := make([][]mldsa.Element, len(signers))
@@ -155,9 +158,9 @@ func FuzzParseComplaint(f *testing.F) {
 		if proto.Unmarshal(data, &m) != nil {
 			return
 		}
-		signers := set{2, 4, 5}
+		signers := quorum.Set{2, 4, 5}
 		c := parseComplaint(&m, signers, 4)
-		if !signers.has(c.by) || c.against != 0 && !signers.has(c.against) || c.kind < lost || c.kind > failedCheck ||
+		if !signers.Has(c.by) || c.against != 0 && !signers.Has(c.against) || c.kind < lost || c.kind > failedCheck ||
 			strings.ContainsFunc(c.String(), unicode.IsControl) {
 			t.Errorf("%v passes as %+v", &m, c)
 		}
@@ -168,9 +171,9 @@ func TestRunsKeepToTheBudget(t *testing.T) {
 	m := dealt(t, 2, 5).Manifest
 	synctest.Test(t, func(t *testing.T) {
 		least := mpcsign.Estimate(m.Params(), 2, 0, 0)
-		table := newRunTable(m, 5*least/2, set{1, 2})
+		table := newRunTable(m, 5*least/2, quorum.Set{1, 2})
 		defer table.close()
-		start := func(signers set, attempts int) (*run, error) {
+		start := func(signers quorum.Set, attempts int) (*run, error) {
 			r, _ := table.lead(signers, attempts > 0, true)
 			go func() {
 				<-r.ctx.Done()
@@ -183,18 +186,18 @@ func TestRunsKeepToTheBudget(t *testing.T) {
 			}
 			return r, err
 		}
-		preferred, _ := start(set{1, 2}, 1000)
-		second, err := start(set{1, 3}, 1000)
+		preferred, _ := start(quorum.Set{1, 2}, 1000)
+		second, err := start(quorum.Set{1, 3}, 1000)
 		if err != nil || preferred.memory <= least {
 			t.Fatalf("a pool in %d bytes leaves no room for a fall-back: %v", preferred.memory, err)
 		}
-		if _, err := start(set{1, 4}, 0); !errors.Is(err, transport.ErrBusy) {
+		if _, err := start(quorum.Set{1, 4}, 0); !errors.Is(err, transport.ErrBusy) {
 			t.Errorf("beside two busy runs: %v", err)
 		}
 		table.release(preferred)
 		time.Sleep(time.Second)
 		table.release(second)
-		third, err := start(set{1, 5}, 0)
+		third, err := start(quorum.Set{1, 5}, 0)
 		if err != nil || second.ctx.Err() == nil || preferred.ctx.Err() != nil {
 			t.Errorf("beside two unused runs: %v; the preferred one has %v", err, preferred.ctx.Err())
 		}
@@ -212,9 +215,9 @@ func TestOneLeaderCannotHoldAllTheMemory(t *testing.T) {
 	least := mpcsign.Estimate(m.Params(), 2, 0, 0)
 	for budget, wait := range map[int64]time.Duration{8 * least: 0, least: slowStart + time.Second} {
 		synctest.Test(t, func(t *testing.T) {
-			table := newRunTable(m, budget, set{1, 2})
+			table := newRunTable(m, budget, quorum.Set{1, 2})
 			defer table.close()
-			join := func(signers set) error {
+			join := func(signers quorum.Set) error {
 				r := table.follow(t.Context(), signers, false)
 				go func() {
 					<-r.ctx.Done()
@@ -223,14 +226,14 @@ func TestOneLeaderCannotHoldAllTheMemory(t *testing.T) {
 				_, err := table.reserve(r, mpcsign.MaxAttempts)
 				return err
 			}
-			if err := join(set{1, 3}); err != nil {
+			if err := join(quorum.Set{1, 3}); err != nil {
 				t.Fatal(err)
 			}
-			if wait == 0 && !errors.Is(join(set{1, 3}), transport.ErrBusy) {
+			if wait == 0 && !errors.Is(join(quorum.Set{1, 3}), transport.ErrBusy) {
 				t.Error("signer 1 has got the rest of the budget too")
 			}
 			began := time.Now()
-			if err := join(set{2, 3}); err != nil || time.Since(began) > wait {
+			if err := join(quorum.Set{2, 3}); err != nil || time.Since(began) > wait {
 				t.Errorf("the honest set has %v after %v", err, time.Since(began))
 			}
 		})

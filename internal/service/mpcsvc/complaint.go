@@ -11,6 +11,7 @@ import (
 	"github.com/quorate/quorate/internal/home/audit"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/key/shamir"
 	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
@@ -53,9 +54,9 @@ func (c complaint) wire() *mpcpb.Complaint {
 
 // parseComplaint reads what the peer from says of a run. Whatever it sent, the
 // result names only members of the run, and is safe to show.
-func parseComplaint(m *mpcpb.Complaint, signers set, from int) complaint {
+func parseComplaint(m *mpcpb.Complaint, signers quorum.Set, from int) complaint {
 	member := func(i uint32, otherwise int) int {
-		if i <= group.MaxSigners && signers.has(int(i)) {
+		if i <= group.MaxSigners && signers.Has(int(i)) {
 			return int(i)
 		}
 		return otherwise
@@ -96,7 +97,7 @@ func (cs complaints) causes() complaints {
 }
 
 // complain returns this signer's account of the error that ended a job or a run.
-func (s *service) complain(signers set, err error) complaint {
+func (s *service) complain(signers quorum.Set, err error) complaint {
 	c := complaint{kind: lost, by: s.self, against: s.self, text: err.Error()}
 	if failed, ok := abort.As(err); ok {
 		c.kind, c.against, c.text = failedCheck, 0, string(failed.Check)
@@ -119,7 +120,7 @@ func (s *service) complain(signers set, err error) complaint {
 // wrongImage returns the signer to blame for a refused Load, or 0. One whose
 // image is not λ_i·t_i shows itself; one whose share is off by a vector of the
 // kernel does not, unless it is the only peer.
-func (s *service) wrongImage(signers set, refusal error) int {
+func (s *service) wrongImage(signers quorum.Set, refusal error) int {
 	m := s.env.Manifest
 	if e, ok := errors.AsType[*mpcsign.ImageError](refusal); ok {
 		for k, i := range signers {
@@ -138,7 +139,7 @@ func (s *service) wrongImage(signers set, refusal error) int {
 }
 
 // record logs and counts the end of a run, as this signer saw it.
-func (s *service) record(signers set, c complaint, err error) {
+func (s *service) record(signers quorum.Set, c complaint, err error) {
 	outcome := [...]string{lost: "lost", timedOut: "timeout", failedCheck: "failed_check"}[c.kind]
 	log := s.env.Log.With("signers", signers.String())
 	switch {

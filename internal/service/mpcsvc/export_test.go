@@ -7,5 +7,5 @@ import (
 
 // Session lets a test lead a run in place of a signer.
 func Session(m *group.Manifest, signers []int, nonce []byte) digest.Digest {
-	return set(signers).session(m, nonce)
+	return sessionOf(m, signers, nonce)
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/service/party"
 )
 
@@ -20,7 +21,7 @@ const (
 // A dispute names signers of which at least one is at fault, if the network is
 // not. Nothing shows which, so it is only a reason to prefer other sets.
 type dispute struct {
-	among set
+	among quorum.Set
 	why   string
 	since time.Time
 }
@@ -53,7 +54,7 @@ func (h *health) markAbsent(signer int, why string) {
 
 // note takes in why a set failed, as the signer teller says. What it passes on
 // from others may be its own invention, so it is a party to each dispute.
-func (h *health) note(teller int, signers set, why complaints) {
+func (h *health) note(teller int, signers quorum.Set, why complaints) {
 	for _, c := range why {
 		if c.kind == lost {
 			if teller == h.env.Party.Index && c.by == teller {
@@ -63,11 +64,10 @@ func (h *health) note(teller int, signers set, why complaints) {
 		}
 		among := signers
 		if c.against != 0 {
-			among = set{c.by, c.against}
+			among = quorum.Of(c.by, c.against)
 			if teller != h.env.Party.Index {
-				among = append(among, teller)
+				among = quorum.Of(c.by, c.against, teller)
 			}
-			among = slices.Compact(slices.Sorted(slices.Values(among)))
 		}
 		h.lock()
 		h.disputes = slices.DeleteFunc(h.disputes, func(d dispute) bool { return slices.Equal(d.among, among) })
@@ -77,23 +77,23 @@ func (h *health) note(teller int, signers set, why complaints) {
 }
 
 // signed forgets what a signature has disproved.
-func (h *health) signed(signers set) {
+func (h *health) signed(signers quorum.Set) {
 	h.lock()
 	defer h.mu.Unlock()
-	maps.DeleteFunc(h.absent, func(i int, _ string) bool { return signers.has(i) })
-	h.disputes = slices.DeleteFunc(h.disputes, func(d dispute) bool { return signers.hasAll(d.among) })
+	maps.DeleteFunc(h.absent, func(i int, _ string) bool { return signers.Has(i) })
+	h.disputes = slices.DeleteFunc(h.disputes, func(d dispute) bool { return signers.HasAll(d.among) })
 }
 
-func (h *health) allWell(signers set) bool {
+func (h *health) allWell(signers quorum.Set) bool {
 	h.lock()
 	defer h.mu.Unlock()
 	return !slices.ContainsFunc(signers, func(i int) bool { return h.absent[i] != "" }) &&
-		!slices.ContainsFunc(h.disputes, func(d dispute) bool { return signers.hasAll(d.among) })
+		!slices.ContainsFunc(h.disputes, func(d dispute) bool { return signers.HasAll(d.among) })
 }
 
 // doubts returns how much speaks against each signer, and the groups that should
 // not sign together.
-func (h *health) doubts() (doubt map[int]int, apart []set) {
+func (h *health) doubts() (doubt map[int]int, apart []quorum.Set) {
 	h.lock()
 	defer h.mu.Unlock()
 	doubt = map[int]int{}

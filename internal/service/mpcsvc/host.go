@@ -7,12 +7,12 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/service/feed"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
@@ -26,21 +26,21 @@ const (
 	briskPatience = 2 * time.Second
 )
 
-// A hosting is one request at the signer that took it from the client.
-type hosting struct {
+// A hostedRequest is one request at the signer that took it from the client.
+type hostedRequest struct {
 	*service
 	job      *party.AdmittedRequest
 	ticket   *ticket
 	patience time.Duration // for a ping; 0 to send none
 
-	members  map[int]*member // those that have admitted the request
-	missing  map[int]error   // those that will not sign it
+	members  map[int]*peerCall // those that have admitted the request
+	missing  map[int]error     // those that will not sign it
 	failures []failure
 }
 
 // A failure is a set's failed job.
 type failure struct {
-	set set
+	set quorum.Set
 	why complaints
 }
 
@@ -49,7 +49,7 @@ func (s *service) Sign(ctx context.Context, job *party.AdmittedRequest) (*party.
 	if s.unfit != nil {
 		return nil, s.unfit
 	}
-	h := &hosting{service: s, job: job, ticket: s.tickets.issue(job.Request), members: map[int]*member{}, missing: map[int]error{}}
+	h := &hostedRequest{service: s, job: job, ticket: s.tickets.issue(job.Request), members: map[int]*peerCall{}, missing: map[int]error{}}
 	if s.env.Daemon {
 		h.patience = briskPatience
 	}
@@ -81,12 +81,12 @@ func (s *service) Sign(ctx context.Context, job *party.AdmittedRequest) (*party.
 	return nil, h.noQuorum(ctx)
 }
 
-func (h *hosting) fail(signers set, why complaints) {
+func (h *hostedRequest) fail(signers quorum.Set, why complaints) {
 	h.failures = append(h.failures, failure{signers, why})
 	h.health.note(signers[0], signers, why)
 }
 
-func (h *hosting) close() {
+func (h *hostedRequest) close() {
 	h.tickets.withdraw(h.ticket)
 	for _, m := range h.members {
 		if h.env.Daemon {
@@ -99,7 +99,7 @@ func (h *hosting) close() {
 
 // nextSet returns the best set that is left, or nil. It keeps disputing signers
 // apart if it can. Last it tries once more the sets that only lost a connection.
-func (h *hosting) nextSet() set {
+func (h *hostedRequest) nextSet() quorum.Set {
 	doubts, apart := h.health.doubts()
 	// A complaint can be false, but each set that fails holds a signer at fault.
 	failures := map[int]int{}
@@ -111,7 +111,7 @@ func (h *hosting) nextSet() set {
 		}
 	}
 	rank := func(i int) int {
-		if h.preferred.has(i) {
+		if h.preferred.Has(i) {
 			return 0
 		} else if i == h.self {
 			return 1
@@ -123,7 +123,7 @@ func (h *hosting) nextSet() set {
 		return cmp.Or(cmp.Compare(failures[a], failures[b]), cmp.Compare(doubts[a], doubts[b]), cmp.Compare(rank(a), rank(b)))
 	})
 
-	failed := func(signers set) (times int, worse bool) {
+	failed := func(signers quorum.Set) (times int, worse bool) {
 		for _, f := range h.failures {
 			if slices.Equal(f.set, signers) {
 				times, worse = times+1, worse || f.why.gravest() != lost
@@ -131,17 +131,17 @@ func (h *hosting) nextSet() set {
 		}
 		return times, worse
 	}
-	untried := func(signers set) bool {
+	untried := func(signers quorum.Set) bool {
 		times, _ := failed(signers)
 		return times == 0
 	}
 	size := h.env.Manifest.Threshold
-	for _, apart := range [][]set{apart, nil} {
-		if signers := chooseSet(candidates, size, apart, untried); signers != nil {
+	for _, apart := range [][]quorum.Set{apart, nil} {
+		if signers := quorum.Choose(candidates, size, apart, untried); signers != nil {
 			return signers
 		}
 	}
-	return chooseSet(candidates, size, nil, func(signers set) bool {
+	return quorum.Choose(candidates, size, nil, func(signers quorum.Set) bool {
 		times, worse := failed(signers)
 		return times < 2 && !worse
 	})
@@ -149,7 +149,7 @@ func (h *hosting) nextSet() set {
 
 // becomePatient gives the silent signers a second chance, and reports whether
 // there are any.
-func (h *hosting) becomePatient() bool {
+func (h *hostedRequest) becomePatient() bool {
 	if h.patience != briskPatience {
 		return false
 	}
@@ -161,12 +161,12 @@ func (h *hosting) becomePatient() bool {
 
 // enlist offers the request to the signers that have not seen it, and reports
 // whether all have admitted it.
-func (h *hosting) enlist(ctx context.Context, signers set) (bool, error) {
+func (h *hostedRequest) enlist(ctx context.Context, signers quorum.Set) (bool, error) {
 	errs := make([]error, len(signers))
 	var wg sync.WaitGroup
 	for k, i := range signers {
 		if i != h.self && h.members[i] == nil {
-			m := newMember(ctx, i, h.env.Dial(group.Signer(i)))
+			m := newPeerCall(ctx, i, h.env.Dial(group.Signer(i)))
 			h.members[i] = m
 			wg.Go(func() {
 				errs[k] = m.await(ctx, h.patience, func() error { return m.offer(h.job.Request, h.job.Message) })
@@ -190,7 +190,7 @@ func (h *hosting) enlist(ctx context.Context, signers set) (bool, error) {
 }
 
 // lose goes on without a signer.
-func (h *hosting) lose(signer int, why error) {
+func (h *hostedRequest) lose(signer int, why error) {
 	h.members[signer].cancel(nil)
 	delete(h.members, signer)
 	h.missing[signer] = why
@@ -202,7 +202,7 @@ func (h *hosting) lose(signer int, why error) {
 }
 
 // ask has the first of a set lead the job.
-func (h *hosting) ask(ctx context.Context, signers set) (signature []byte, err error) {
+func (h *hostedRequest) ask(ctx context.Context, signers quorum.Set) (signature []byte, err error) {
 	keepPool := len(h.job.With) == h.env.Manifest.Signers()
 	slow := func(rejected int) {
 		stage := fmt.Sprintf("signers %s are preparing attempt %d; four or five are usual", signers, rejected+1)
@@ -226,28 +226,16 @@ func (h *hosting) ask(ctx context.Context, signers set) (signature []byte, err e
 }
 
 // noQuorum says why each signer or set did not sign.
-func (h *hosting) noQuorum(ctx context.Context) error {
+func (h *hostedRequest) noQuorum(ctx context.Context) error {
 	if len(h.missing)+len(h.failures) == 0 {
 		return fmt.Errorf("the signers had not finished: %w", context.Cause(ctx))
 	}
-	// Signers with one reason are named together.
-	var reasons []string
-	who := map[string][]string{}
-	for _, i := range slices.Sorted(maps.Keys(h.missing)) {
-		why := h.missing[i].Error()
-		if who[why] == nil {
-			reasons = append(reasons, why)
-		}
-		who[why] = append(who[why], group.Signer(i).String())
-	}
-	for k, why := range reasons {
-		reasons[k] = strings.Join(who[why], ", ") + ": " + why
-	}
+	var notes []string
 	for _, f := range h.failures {
-		reasons = append(reasons, fmt.Sprintf("among signers %s, %v", f.set, f.why))
+		notes = append(notes, fmt.Sprintf("among signers %s, %v", f.set, f.why))
 	}
 	if ctx.Err() != nil {
-		reasons = append(reasons, context.Cause(ctx).Error())
+		notes = append(notes, context.Cause(ctx).Error())
 	}
-	return fmt.Errorf("%w: the key needs %d signers: %s", party.ErrNoQuorum, h.env.Manifest.Threshold, strings.Join(slices.Compact(reasons), "; "))
+	return &quorum.Error{Need: h.env.Manifest.Threshold, Asked: len(h.job.With), Missing: h.missing, Notes: notes}
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/transport/rpc/mpcpb"
 )
@@ -23,7 +24,7 @@ var errFollowerLeft = errors.New("a follower has left the run")
 
 // ledRun returns a run that this signer leads for a set, and starts one if there
 // is none. The caller releases it.
-func (s *service) ledRun(signers set, keepPool, forJob bool) *run {
+func (s *service) ledRun(signers quorum.Set, keepPool, forJob bool) *run {
 	r, isNew := s.runs.lead(signers, s.attempts > 0 && (keepPool || slices.Equal(signers, s.preferred)), forJob)
 	if isNew {
 		s.runs.use(r)
@@ -38,7 +39,7 @@ func (s *service) lead(r *run) {
 	if r.pooled {
 		attempts = s.attempts
 	}
-	join := &mpcpb.JoinRequest{Nonce: make([]byte, nonceSize), Signers: r.set.wire(), Attempts: uint32(attempts), Spare: r.spare}
+	join := &mpcpb.JoinRequest{Nonce: make([]byte, nonceSize), Signers: wireSet(r.set), Attempts: uint32(attempts), Spare: r.spare}
 	rand.Read(join.GetNonce())
 	calls, hangUp := context.WithCancel(context.WithoutCancel(r.ctx))
 	defer hangUp()
@@ -84,7 +85,7 @@ func (s *service) lead(r *run) {
 
 // invite has a signer follow in a run, and returns its account of the end. That
 // is nil if it has only seen this signer hang up.
-func (s *service) invite(ctx context.Context, signers set, follower int, join *mpcpb.JoinRequest) *complaint {
+func (s *service) invite(ctx context.Context, signers quorum.Set, follower int, join *mpcpb.JoinRequest) *complaint {
 	reply, err := mpcpb.NewMPCClient(s.env.Dial(group.Signer(follower))).Join(ctx, join)
 	switch {
 	case err != nil && ctx.Err() != nil:
@@ -101,7 +102,7 @@ func (s *service) invite(ctx context.Context, signers set, follower int, join *m
 
 // leadJob has a set, of which this signer is the first, sign a request that all
 // of it have admitted. Unless ctx ends, its error is of type complaints.
-func (s *service) leadJob(ctx context.Context, t *ticket, signers set, keepPool bool, slow func(rejected int)) ([]byte, error) {
+func (s *service) leadJob(ctx context.Context, t *ticket, signers quorum.Set, keepPool bool, slow func(rejected int)) ([]byte, error) {
 	r := s.ledRun(signers, keepPool, true)
 	defer s.runs.release(r)
 	select {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/service/party"
 )
@@ -26,7 +27,7 @@ var errRetired = errors.New("the run is no longer needed")
 // A run is this signer's side of one mpcsign.Run, from before its start until
 // its memory is free.
 type run struct {
-	set    set
+	set    quorum.Set
 	led    bool // by this signer
 	pooled bool
 	// A spare is a second run of the preferred set. Where flights are slow a refill
@@ -53,7 +54,7 @@ type runTable struct {
 	budget     int64
 	least      int64 // for one run
 	leastSpare int64 // for one with a pool that is of use
-	preferred  set
+	preferred  quorum.Set
 
 	mu      sync.Mutex
 	runs    []*run
@@ -61,7 +62,7 @@ type runTable struct {
 	changed chan struct{} // closed and replaced when there may be room
 }
 
-func newRunTable(m *group.Manifest, budget int64, preferred set) *runTable {
+func newRunTable(m *group.Manifest, budget int64, preferred quorum.Set) *runTable {
 	return &runTable{
 		manifest: m, budget: budget, preferred: preferred, changed: make(chan struct{}),
 		least: mpcsign.Estimate(m.Params(), m.Threshold, 0, 0), leastSpare: mpcsign.Estimate(m.Params(), m.Threshold, headroom, 0),
@@ -86,7 +87,7 @@ func (t *runTable) add(ctx context.Context, r *run) *run {
 }
 
 // follow enters a run that lasts no longer than ctx.
-func (t *runTable) follow(ctx context.Context, signers set, spare bool) *run {
+func (t *runTable) follow(ctx context.Context, signers quorum.Set, spare bool) *run {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.add(ctx, &run{set: signers, spare: spare})
@@ -94,7 +95,7 @@ func (t *runTable) follow(ctx context.Context, signers set, spare bool) *run {
 
 // lead returns the best run that this signer leads for a set, with one more user,
 // and whether it is new. It picks a spare only for a job.
-func (t *runTable) lead(signers set, pooled, forJob bool) (best *run, isNew bool) {
+func (t *runTable) lead(signers quorum.Set, pooled, forJob bool) (best *run, isNew bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, r := range t.runs {

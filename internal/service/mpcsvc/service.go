@@ -21,6 +21,7 @@ import (
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/key/shamir"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/service/party"
@@ -46,7 +47,7 @@ type service struct {
 	mpcpb.UnimplementedMPCServer
 	env       *party.Env
 	self      int
-	preferred set
+	preferred quorum.Set
 	attempts  int // to keep in a pool
 	timeout   time.Duration
 	// unfit says why this signer can be in no run, if it cannot.
@@ -81,16 +82,16 @@ func New(env *party.Env) (party.Service, error) {
 
 // preferredSet returns the set that config.toml names, or else the first T signers.
 // A reshare can outdate the file, and must not stop the daemon.
-func preferredSet(env *party.Env) set {
+func preferredSet(env *party.Env) quorum.Set {
 	m, named := env.Manifest, env.Config.Pool.Signers
 	if named == nil {
-		return firstSigners(m.Threshold)
+		return quorum.First(m.Threshold)
 	}
 	if err := m.CheckSigners(named); err != nil {
 		env.Log.Warn("ignoring signers under [pool] in config.toml, and preferring the first T", "error", err)
-		return firstSigners(m.Threshold)
+		return quorum.First(m.Threshold)
 	}
-	return slices.Sorted(slices.Values(named[:m.Threshold]))
+	return quorum.Of(named[:m.Threshold]...)
 }
 
 func (s *service) Register(routes *transport.Routes) {
@@ -198,8 +199,8 @@ func (s *service) startRun(r *run, nonce []byte, attempts int) error {
 		return err
 	}
 	defer share.Wipe()
-	session := r.set.session(s.env.Manifest, nonce)
-	mesh, err := s.env.Mesh(r.ctx, session, r.set.parties())
+	session := sessionOf(s.env.Manifest, r.set, nonce)
+	mesh, err := s.env.Mesh(r.ctx, session, r.set.Parties())
 	if err != nil {
 		return err
 	}
@@ -219,7 +220,7 @@ func (s *service) startRun(r *run, nonce []byte, attempts int) error {
 }
 
 // additiveShare returns λ_i times this signer's share, once that is known to be whole.
-func (s *service) additiveShare(signers set) (mldsa.Secret, error) {
+func (s *service) additiveShare(signers quorum.Set) (mldsa.Secret, error) {
 	λ, err := shamir.Coefficient(signers, s.self)
 	if err = errors.Join(err, s.env.Share.Check(s.env.Manifest)); err != nil {
 		return mldsa.Secret{}, err
