@@ -73,22 +73,22 @@ on this machine, at which to review, approve and deny in a browser.`,
 		case !*page && cmd.Flags().Changed("listen"):
 			return usagef(cmd, "--listen goes with --page")
 		}
-		return f.withDesk(func(d *desk) error {
+		return f.withApprover(func(a *approver) error {
 			if *page {
-				return servePage(cmd, d, *listen)
+				return servePage(cmd, a, *listen)
 			}
-			return own.open(func() error { return f.approve(cmd, d, args[0], own, *yes) })
+			return own.open(func() error { return f.approve(cmd, a, args[0], own, *yes) })
 		})
 	}
 	return cmd
 }
 
-func (f *deciding) approve(cmd *cobra.Command, d *desk, name string, own *copies, yes bool) error {
-	c, err := f.find(cmd, d, name, own.opened == nil)
+func (f *deciding) approve(cmd *cobra.Command, a *approver, name string, own *copies, yes bool) error {
+	c, err := f.find(cmd, a, name, own.opened == nil)
 	if err != nil {
 		return err
 	}
-	sheet, err := d.review(cmd, c, own)
+	sheet, err := a.review(cmd, c, own)
 	if err != nil {
 		return err
 	}
@@ -107,11 +107,11 @@ func (f *deciding) approve(cmd *cobra.Command, d *desk, name string, own *copies
 			return err
 		}
 	}
-	e, err := d.Approve(cmd.Context(), c.papers, own.opened)
+	e, err := a.Approve(cmd.Context(), c.papers, own.opened)
 	if err != nil {
 		return err
 	}
-	return f.send(cmd, d, e, "approved")
+	return f.send(cmd, a, e, "approved")
 }
 
 func confirmApproval(cmd *cobra.Command) error {
@@ -149,30 +149,30 @@ request. It is final. The request ends once fewer than T signers are left.`,
 	f := decidingFlags(cmd)
 	reason := cmd.Flags().String("reason", "", "`TEXT` for the client and the other signers")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return f.withDesk(func(d *desk) error {
-			c, err := f.find(cmd, d, args[0], false)
+		return f.withApprover(func(a *approver) error {
+			c, err := f.find(cmd, a, args[0], false)
 			if err != nil {
 				return err
 			}
-			e, err := d.Deny(cmd.Context(), c.papers, *reason)
+			e, err := a.Deny(cmd.Context(), c.papers, *reason)
 			if err != nil {
 				return err
 			}
-			return f.send(cmd, d, e, "denied")
+			return f.send(cmd, a, e, "denied")
 		})
 	}
 	return cmd
 }
 
-// find is desk.find for a request that this signer has yet to answer. It also
+// find is approver.find for a request that this signer has yet to answer. It also
 // settles where the answer goes.
-func (f *deciding) find(cmd *cobra.Command, d *desk, name string, withMessage bool) (*candidate, error) {
-	c, err := d.find(cmd.Context(), name, withMessage)
+func (f *deciding) find(cmd *cobra.Command, a *approver, name string, withMessage bool) (*candidate, error) {
+	c, err := a.find(cmd.Context(), name, withMessage)
 	if err != nil {
 		return nil, err
 	}
 	if c.progress == nil && f.out == "" {
-		f.out = name + "." + d.party.String()
+		f.out = name + "." + a.party.String()
 	}
 	if f.out == stdio && *f.json {
 		return nil, usagef(cmd, "the decision cannot share standard output with --json; name a file with --out")
@@ -181,16 +181,16 @@ func (f *deciding) find(cmd *cobra.Command, d *desk, name string, withMessage bo
 		return nil, fault.Input(fmt.Errorf("%s exists already; deliver or remove it, or name another file with --out", f.out))
 	}
 	if c.progress != nil {
-		err = d.CheckUndecided(c.progress)
+		err = a.CheckUndecided(c.progress)
 	}
 	return c, err
 }
 
-func (f *deciding) send(cmd *cobra.Command, d *desk, e *async.Envelope, decision string) (err error) {
+func (f *deciding) send(cmd *cobra.Command, a *approver, e *async.Envelope, decision string) (err error) {
 	result := decided{Request: e.Request.String(), Decision: decision, File: f.out}
 	switch f.out {
 	case "":
-		result.Progress, err = d.Client().Deliver(cmd.Context(), e)
+		result.Progress, err = a.Client().Deliver(cmd.Context(), e)
 	case stdio:
 		return writeOutput(cmd, stdio, e.Encode())
 	default:
@@ -209,8 +209,8 @@ func (f *deciding) send(cmd *cobra.Command, d *desk, e *async.Envelope, decision
 	return nil
 }
 
-func servePage(cmd *cobra.Command, d *desk, address string) error {
-	page, err := d.Page(address)
+func servePage(cmd *cobra.Command, a *approver, address string) error {
+	page, err := a.reviewer.Page(address)
 	if err != nil {
 		return fault.Input(err)
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/service/node"
@@ -43,18 +44,18 @@ fields of a certificate or CRL. Hidden characters are shown as marks.`,
 		if len(args) == 0 && own.message+own.content+*save != "" {
 			return usagef(cmd, "--message, --content and --save-message need a request's ID or FILE")
 		}
-		return t.withDesk(func(d *desk) error {
+		return t.withApprover(func(a *approver) error {
 			if len(args) == 0 {
-				return listPending(cmd, d, *asJSON)
+				return listPending(cmd, a, *asJSON)
 			}
-			return showPending(cmd, d, args[0], own, *save, *asJSON)
+			return showPending(cmd, a, args[0], own, *save, *asJSON)
 		})
 	}
 	return cmd
 }
 
-func listPending(cmd *cobra.Command, d *desk, asJSON bool) error {
-	sheets, err := d.Pending(cmd.Context())
+func listPending(cmd *cobra.Command, a *approver, asJSON bool) error {
+	sheets, err := a.reviewer.Pending(cmd.Context())
 	switch {
 	case err != nil:
 		return err
@@ -74,19 +75,19 @@ func listPending(cmd *cobra.Command, d *desk, asJSON bool) error {
 	return nil
 }
 
-func showPending(cmd *cobra.Command, d *desk, name string, own *copies, save string, asJSON bool) error {
-	c, err := d.find(cmd.Context(), name, own.message == "")
+func showPending(cmd *cobra.Command, a *approver, name string, own *copies, save string, asJSON bool) error {
+	c, err := a.find(cmd.Context(), name, own.message == "")
 	if err != nil {
 		return err
 	}
 	if save != "" {
-		if err := d.save(cmd.Context(), c.papers, save); err != nil {
+		if err := a.save(cmd.Context(), c.papers, save); err != nil {
 			return err
 		}
 		own.message = save
 	}
 	return own.open(func() error {
-		sheet, err := d.review(cmd, c, own)
+		sheet, err := a.review(cmd, c, own)
 		switch {
 		case err != nil:
 			return err
@@ -97,14 +98,15 @@ func showPending(cmd *cobra.Command, d *desk, name string, own *copies, save str
 	})
 }
 
-// A desk is the signer whose home is --home.
-type desk struct {
-	*asyncsvc.Desk
+// An approver is the signer whose home is --home.
+type approver struct {
+	*asyncsvc.Approver
+	reviewer *approvals.Reviewer
 	party    group.Party
 	manifest *group.Manifest
 }
 
-func (t *target) withDesk(use func(*desk) error) error {
+func (t *target) withApprover(use func(*approver) error) error {
 	home, err := t.unlockHome()
 	if err != nil {
 		return err
@@ -113,9 +115,9 @@ func (t *target) withDesk(use func(*desk) error) error {
 	if err != nil {
 		return err
 	}
-	d, err := asyncsvc.NewDesk(env)
+	a, err := asyncsvc.NewApprover(env)
 	if err == nil {
-		err = use(&desk{d, env.Party, env.Manifest})
+		err = use(&approver{a, approvals.NewReviewer(env, a.Inbox()), env.Party, env.Manifest})
 	}
 	return errors.Join(err, release())
 }
@@ -129,7 +131,7 @@ type candidate struct {
 
 // find takes name for a request file, unless it is hexadecimal and no file has it.
 // A file that is named by an id must hold that request.
-func (d *desk) find(ctx context.Context, name string, withMessage bool) (*candidate, error) {
+func (a *approver) find(ctx context.Context, name string, withMessage bool) (*candidate, error) {
 	if _, err := os.Stat(name); err == nil || !isHex(strings.TrimSpace(name)) {
 		file, err := textfile.ReadRaw(name, async.MaxRequestFile)
 		if err != nil {
@@ -144,11 +146,11 @@ func (d *desk) find(ctx context.Context, name string, withMessage bool) (*candid
 		}
 		return &candidate{papers: papers}, nil
 	}
-	id, err := d.Client().Resolve(ctx, name)
+	id, err := a.Client().Resolve(ctx, name)
 	if err != nil {
 		return nil, err
 	}
-	papers, state, err := d.Client().Papers(ctx, id, withMessage)
+	papers, state, err := a.Client().Papers(ctx, id, withMessage)
 	if err != nil {
 		return nil, err
 	}
@@ -158,38 +160,43 @@ func (d *desk) find(ctx context.Context, name string, withMessage bool) (*candid
 func isHex(s string) bool { return strings.Trim(s, "0123456789abcdefABCDEF") == "" }
 
 // save writes a request's message to a new file, once it is checked.
-func (d *desk) save(ctx context.Context, papers *async.Papers, path string) error {
-	if _, err := papers.Verify(d.manifest); err != nil {
+func (a *approver) save(ctx context.Context, papers *async.Papers, path string) error {
+	w, err := a.Check(papers)
+	if err != nil {
 		return err
 	}
-	if papers.Message == nil && papers.Stream == nil || papers.Request.External {
+	if w.Message == nil || w.Request.External {
 		return fault.Refused(errors.New("no message comes with this request, so there is none to save"))
 	}
 	if _, err := os.Lstat(path); err == nil {
 		return fault.Input(atomicfile.Explain(path, fs.ErrExist))
 	}
-	return asyncsvc.WithMessage(ctx, papers, nil, func(message io.Reader) error {
-		return atomicfile.WriteFunc(path, 0o600, func(w io.Writer) error {
-			return papers.Request.CheckMessage(d.manifest, io.TeeReader(message, w))
+	return w.Message(ctx, func(message io.Reader) error {
+		return atomicfile.WriteFunc(path, 0o600, func(file io.Writer) error {
+			return w.Request.CheckMessage(a.manifest, io.TeeReader(message, file))
 		})
 	})
 }
 
 // review reads a candidate's message, and checks it against the signer's copies.
-func (d *desk) review(cmd *cobra.Command, c *candidate, own *copies) (*review.Sheet, error) {
+func (a *approver) review(cmd *cobra.Command, c *candidate, own *copies) (*review.Sheet, error) {
 	if c.papers.Request.Size > async.MaxMessage {
 		status := newStatusLine(cmd)
 		status.show(fmt.Sprintf("reading the message (%d MiB)", c.papers.Request.Size>>20))
 		defer status.clear()
 	}
-	sheet, err := d.Review(cmd.Context(), c.papers, own.opened)
+	w, err := a.Check(c.papers)
+	if err != nil {
+		return nil, err
+	}
+	w.Progress = c.progress
+	sheet, err := a.reviewer.Review(cmd.Context(), w, own.opened)
 	if errors.Is(err, request.ErrOtherMessage) && own.opened != nil {
 		err = fmt.Errorf("%w; for a CMS or JWS signature, give the file with --content", err)
 	}
 	if err != nil {
 		return nil, err
 	}
-	sheet.Progress = c.progress
 	if own.content == "" {
 		return sheet, nil
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/quorate/quorate/internal/base/textfile"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
-	"github.com/quorate/quorate/internal/service/asyncsvc"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/client"
 )
 
@@ -34,7 +34,7 @@ requests. A signer sees all, and may do anything here but cancel.`,
 // fileRequest opens a request for job, and returns its id without waiting.
 func fileRequest(cmd *cobra.Command, g *groupSigner, job request.Input) (id string, err error) {
 	err = g.Client.Do(cmd.Context(), func(s *client.Session) error {
-		if err := asyncsvc.CheckProfile(s.Manifest); err != nil {
+		if err := asyncclient.CheckProfile(s.Manifest); err != nil {
 			return err
 		}
 		if s.Local != nil || len(g.Options.With) > 0 {
@@ -45,32 +45,32 @@ func fileRequest(cmd *cobra.Command, g *groupSigner, job request.Input) (id stri
 			return err
 		}
 		id = r.Hash().String()
-		return asyncsvc.NewClient(s.Manifest, s.Dial).File(cmd.Context(), r, job.Message)
+		return asyncclient.New(s.Manifest, s.Dial).File(cmd.Context(), r, job.Message)
 	})
 	return id, err
 }
 
 // withServers runs use as the client or the signer whose home is --home.
-func (t *target) withServers(cmd *cobra.Command, use func(*asyncsvc.Client) error) error {
+func (t *target) withServers(cmd *cobra.Command, use func(*asyncclient.Client) error) error {
 	c, err := t.client(cmd)
 	if err != nil {
 		return err
 	}
 	err = c.Do(cmd.Context(), func(s *client.Session) error {
-		if err := asyncsvc.CheckProfile(s.Manifest); err != nil {
+		if err := asyncclient.CheckProfile(s.Manifest); err != nil {
 			return err
 		}
-		return use(asyncsvc.NewClient(s.Manifest, s.Dial))
+		return use(asyncclient.New(s.Manifest, s.Dial))
 	})
 	return errors.Join(err, c.Close())
 }
 
 // onRequest makes cmd take --home and one ID.
-func onRequest(cmd *cobra.Command, run func(*asyncsvc.Client, digest.Digest) error) *cobra.Command {
+func onRequest(cmd *cobra.Command, run func(*asyncclient.Client, digest.Digest) error) *cobra.Command {
 	t := homeFlags(cmd)
 	cmd.Args = cobra.ExactArgs(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return t.withServers(cmd, func(c *asyncsvc.Client) error {
+		return t.withServers(cmd, func(c *asyncclient.Client) error {
 			id, err := c.Resolve(cmd.Context(), args[0])
 			if err != nil {
 				return err
@@ -81,7 +81,7 @@ func onRequest(cmd *cobra.Command, run func(*asyncsvc.Client, digest.Digest) err
 	return cmd
 }
 
-func printRequestState(cmd *cobra.Command, s *asyncsvc.State) {
+func printRequestState(cmd *cobra.Command, s *asyncclient.State) {
 	printf(cmd, "%s  %s  \"%s\"  deadline %s  %s", s.ID, s.Outcome, s.Name, s.Deadline.UTC().Format(time.RFC3339), s.Progress)
 }
 
@@ -89,7 +89,7 @@ func newRequestListCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "list --home HOME", Short: "List the open requests", Args: cobra.NoArgs}
 	t, asJSON := homeFlags(cmd), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		return t.withServers(cmd, func(c *asyncsvc.Client) error {
+		return t.withServers(cmd, func(c *asyncclient.Client) error {
 			states, err := c.States(cmd.Context())
 			if err == nil && *asJSON {
 				return printJSON(cmd, states)
@@ -106,7 +106,7 @@ func newRequestListCommand() *cobra.Command {
 func newRequestStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "status --home HOME ID", Short: "Show who has approved a request, or how it ended"}
 	asJSON := jsonFlag(cmd)
-	return onRequest(cmd, func(c *asyncsvc.Client, id digest.Digest) error {
+	return onRequest(cmd, func(c *asyncclient.Client, id digest.Digest) error {
 		state, err := c.State(cmd.Context(), id)
 		switch {
 		case err != nil:
@@ -132,14 +132,14 @@ is none, or none yet. The servers keep it until 7 days after the deadline.`,
 	out := cmd.Flags().StringP("out", "o", "", "write the raw signature to `PATH`, or - for standard output")
 	wait := cmd.Flags().Bool("wait", false, "wait until the request ends; interrupting this leaves it open")
 	require(cmd, "out")
-	return onRequest(cmd, func(c *asyncsvc.Client, id digest.Digest) error {
+	return onRequest(cmd, func(c *asyncclient.Client, id digest.Digest) error {
 		if *out == stdio && isTerminal(cmd.OutOrStdout()) {
 			return usagef(cmd, "the signature is binary and cannot go to a terminal; name a file with --out")
 		}
 		state, err := c.State(cmd.Context(), id)
 		if err == nil && *wait {
 			status := newStatusLine(cmd)
-			state, err = c.Wait(cmd.Context(), state, func(s *asyncsvc.State) { status.show(s.Progress.String()) })
+			state, err = c.Wait(cmd.Context(), state, func(s *asyncclient.State) { status.show(s.Progress.String()) })
 			status.clear()
 		}
 		if err == nil {
@@ -160,7 +160,7 @@ is none, or none yet. The servers keep it until 7 days after the deadline.`,
 
 func newRequestCancelCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "cancel --home HOME ID", Short: "Cancel a request, which makes its approvals useless"}
-	return onRequest(cmd, func(c *asyncsvc.Client, id digest.Digest) error {
+	return onRequest(cmd, func(c *asyncclient.Client, id digest.Digest) error {
 		if err := c.Cancel(cmd.Context(), id); err != nil {
 			return err
 		}
@@ -179,7 +179,7 @@ The same file serves every signer.`,
 	}
 	out := cmd.Flags().StringP("out", "o", "", "write the request to `PATH`, or - for standard output")
 	require(cmd, "out")
-	return onRequest(cmd, func(c *asyncsvc.Client, id digest.Digest) error {
+	return onRequest(cmd, func(c *asyncclient.Client, id digest.Digest) error {
 		papers, _, err := c.Papers(cmd.Context(), id, true)
 		if err != nil {
 			return err
@@ -202,7 +202,7 @@ func newRequestDeliverCommand() *cobra.Command {
 	}
 	t := homeFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, files []string) error {
-		return t.withServers(cmd, func(c *asyncsvc.Client) error {
+		return t.withServers(cmd, func(c *asyncclient.Client) error {
 			var errs []error
 			for _, file := range files {
 				if err := deliverFile(cmd, c, file); err != nil {
@@ -215,7 +215,7 @@ func newRequestDeliverCommand() *cobra.Command {
 	return cmd
 }
 
-func deliverFile(cmd *cobra.Command, c *asyncsvc.Client, file string) error {
+func deliverFile(cmd *cobra.Command, c *asyncclient.Client, file string) error {
 	data, err := textfile.ReadRaw(file, async.MaxDecisionFile)
 	if err != nil {
 		return err

@@ -75,8 +75,8 @@ func (b *Box) Room(d *Decision) error {
 	return nil
 }
 
-// Add opens this server's half of an approval that the box's call has verified.
-// The approval counts once Settle has passed it.
+// Add opens this server's half of an approval that the box's call has verified
+// (step 4). The approval counts once Settle has passed it.
 func (b *Box) Add(d *Decision) error {
 	if err := b.Room(d); err != nil {
 		return err
@@ -106,8 +106,8 @@ func (b *Box) open(d *Decision) (mldsa.Secret, error) {
 }
 
 // Image returns A·h1 + h2 of this server's half of an approval, for the other
-// server. It is empty if the half did not open, or the box lacks the approval.
-// Nothing else that depends on one half ever leaves a box.
+// server (step 4). It is empty if the half did not open, or the box lacks the
+// approval. Nothing else that depends on one half ever leaves a box.
 func (b *Box) Image(hash digest.Digest) []byte {
 	if e := b.find(hash); e != nil {
 		return mldsa.Pack(nil, e.image)
@@ -115,7 +115,7 @@ func (b *Box) Image(hash digest.Digest) []byte {
 	return nil
 }
 
-// Settle takes the other server's Image of an approval. Unless the two sum to
+// Settle ends step 4 with the other server's Image. Unless the two sum to
 // the signer's t_i, the approval is set aside. The first verdict stands.
 func (b *Box) Settle(hash digest.Digest, peerImage []byte) {
 	e := b.find(hash)
@@ -172,7 +172,7 @@ func (b *Box) SetAside() map[int]error {
 }
 
 // Signers returns the signers of set, which must be exactly T valid approvals
-// from distinct members, in the order of those members.
+// from distinct members, in the order of those members (step 5).
 func (b *Box) Signers(set Set) ([]int, error) {
 	if t := b.call.subject.manifest.Threshold; len(set) != t {
 		return nil, fmt.Errorf("%w: it has %d, and the threshold is %d", ErrBadSet, len(set), t)
@@ -190,9 +190,9 @@ func (b *Box) Signers(set Set) ([]int, error) {
 	return signers, nil
 }
 
-// Combine returns this server's additive share of the key, for the caller to
-// Load and wipe: the Lagrange sum of its halves of the approvals in set. The
-// other server may have chosen set, so nothing about it is taken on trust.
+// Combine returns this server's additive share of the key (step 5), for the
+// caller to Load and wipe: the Lagrange sum of its halves of the approvals in set.
+// The other server may have chosen set, so nothing about it is taken on trust.
 func (b *Box) Combine(set Set) (mldsa.Secret, error) {
 	if err := b.call.subject.checkTime(); err != nil {
 		return mldsa.Secret{}, err

@@ -41,7 +41,7 @@ type Decision struct {
 func (d *Decision) Bytes() []byte { return d.encoded }
 
 // Approve splits the signer's share into two fresh random halves, seals one to
-// each server, and signs the whole. Each half alone is uniform.
+// each server, and signs the whole (step 3). Each half alone is uniform.
 func (c *Call) Approve(signer *group.Secrets) ([]byte, error) {
 	if signer.Share == nil {
 		return nil, fmt.Errorf("%s holds no share, and cannot approve", signer.Party)
@@ -80,7 +80,7 @@ func (c *Call) sealHalves(share *group.Share) (sealed [2][]byte, err error) {
 	return sealed, nil
 }
 
-// Deny signs a refusal. It holds no secret.
+// Deny signs a refusal (step 3). It holds no secret.
 func (c *Call) Deny(signer *group.Secrets, reason string) ([]byte, error) {
 	if signer.Share == nil {
 		return nil, fmt.Errorf("%s holds no share, and cannot deny", signer.Party)
@@ -102,8 +102,8 @@ func (c *Call) sign(d *Decision, id *group.Identity) ([]byte, error) {
 	return appendSignature(w.Finish(), decisionTag, id)
 }
 
-// Verify reads a decision, and requires that a member made it for this call, and
-// that the deadline has not passed. The result points into encoded.
+// Verify begins step 4. It requires that a member made a decision for this call,
+// and that the deadline has not passed. The result points into encoded.
 func (c *Call) Verify(encoded []byte) (*Decision, error) {
 	m := c.subject.manifest
 	r, d := wire.NewReader(encoded), &Decision{encoded: encoded}

@@ -12,7 +12,7 @@ import (
 	"github.com/quorate/quorate/internal/key/mldsa"
 )
 
-// Reconcile settles, in one flight each way, the approvals that both servers
+// Reconcile is step 4, in one flight each way, for the approvals that both servers
 // hold. It is for servers that work in step, as in a ceremony. An approval that
 // only one of them holds stays unused.
 func (b *Box) Reconcile(ctx context.Context, peer link.Conn) error {

@@ -44,7 +44,7 @@ type Key struct {
 	offer  []byte
 }
 
-// NewKey makes the key of server 1 or 2 for s, and signs its offer.
+// NewKey makes the key of server 1 or 2 for s, and signs its offer (step 2).
 func NewKey(s *Subject, server int, id *group.Identity) (*Key, error) {
 	if server < 1 || server > len(s.servers) || !id.Public().Equal(s.servers[server-1]) {
 		return nil, fmt.Errorf("this identity is not that of %s", group.Server(server))
@@ -104,7 +104,7 @@ type Call struct {
 	hash digest.Digest
 }
 
-// NewCall verifies the offers of server 1 and server 2.
+// NewCall verifies the offers of server 1 and server 2, which ends step 2.
 func NewCall(s *Subject, offers [2][]byte) (*Call, error) {
 	c := &Call{subject: s}
 	for i, offer := range offers {

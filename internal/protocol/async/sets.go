@@ -43,9 +43,9 @@ func (b *Box) Failed() [][]int { return b.failed }
 // Exhausted reports whether MaxLoads sets have failed.
 func (b *Box) Exhausted() bool { return len(b.failed) >= MaxLoads }
 
-// NextSet returns a set that has not failed, or false if there is none to try
-// until another approval comes. Boxes with the same valid approvals and the
-// same failures return the same set.
+// NextSet returns a set that has not failed (step 5), or false if there is none
+// to try until another approval comes. Boxes with the same valid approvals and
+// the same failures return the same set.
 func (b *Box) NextSet() (Set, bool) {
 	t := b.call.subject.manifest.Threshold
 	usable := map[int]digest.Digest{}

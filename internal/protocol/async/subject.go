@@ -5,7 +5,7 @@
 // Each server makes a [Key] for a [Subject] and signs an offer of it. The two
 // offers make a [Call]. A signer answers the call with [Call.Approve] or
 // [Call.Deny]. Each server gathers the approvals in a [Box], which gives it an
-// additive share of the key once there are T.
+// additive share of the key once there are T. Steps are numbered as in that page.
 package async
 
 import (
@@ -26,7 +26,7 @@ var (
 	ErrRepeated  = errors.New("this signer has answered already")
 )
 
-// A Subject is what approvals are for: one operation, on one request or
+// A Subject is what approvals are for (step 1): one operation, on one request or
 // proposal, under one manifest, until one deadline. Its hash goes into every
 // signature and every sealed half, so an approval is good for nothing else.
 type Subject struct {

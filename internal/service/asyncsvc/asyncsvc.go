@@ -1,7 +1,6 @@
 // Package asyncsvc runs profile async: the two servers, which hold requests and
-// sealed approvals and then sign together; the signer's [Desk], at which a
-// person or a policy approves; and the [Client] through which both reach the
-// servers. See docs/protocol/async.md and docs/approvals.md.
+// sealed approvals and then sign together; and the signer's [Approver], through
+// which a person or a policy approves. See docs/protocol/async.md and docs/approvals.md.
 package asyncsvc
 
 import (
@@ -9,46 +8,36 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/audit"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
-// The limits that docs/approvals.md states.
+// The limits that docs/approvals.md states, beside those in asyncclient.
 const (
-	MaxOpen          = 256 // open requests on a server
-	MaxOpenPerClient = 64  // of them, from one client
 	// MaxHeld bounds the bytes of their short messages, and MaxHeldLong those of
-	// the ones over approval.MaxMessage, so that neither kind crowds out the other.
+	// the ones over async.MaxMessage, so that neither kind crowds out the other.
 	MaxHeld, MaxHeldLong = 1 << 30, 16 << 30
 	// KeepClosed is how long after its deadline a request's ending can be fetched.
 	KeepClosed = 7 * 24 * time.Hour
 )
 
-const (
-	// longPoll bounds a server's wait for news on a caller's behalf.
-	longPoll = 20 * time.Second
-	// callTimeout bounds a call that waits for nothing.
-	callTimeout = 15 * time.Second
-	// The pause before a failed call is made again doubles between these.
-	minRetry, maxRetry = 20 * time.Millisecond, 2 * time.Second
-)
-
-var servers = [2]group.Party{group.Server(1), group.Server(2)}
+var servers = asyncclient.Servers
 
 // New returns the service of a server or a signer of an async group.
 func New(env *party.Env) (party.Service, error) {
 	if env.Manifest.Profile == group.ProfileAsync && env.Party.Role == group.RoleServer {
 		return newServer(env)
 	}
-	desk, err := NewDesk(env)
+	approver, err := NewApprover(env)
 	if err != nil {
 		return nil, err
 	}
-	return newAutoApprover(desk), nil
+	return newAutoApprover(approver), nil
 }
 
 func auditEntry(env *party.Env, r *request.Request) audit.Entry {
@@ -59,58 +48,41 @@ func auditEntry(env *party.Env, r *request.Request) audit.Entry {
 	return audit.ForRequest(r, env.Manifest.Epoch, name)
 }
 
-func parseID(b []byte) (digest.Digest, error) {
-	if len(b) != digest.Size {
-		return digest.Digest{}, fault.Input(fmt.Errorf("a request's id has %d bytes, not %d", digest.Size, len(b)))
-	}
-	return digest.Digest(b), nil
-}
-
 func refusef(format string, args ...any) error { return fault.Refused(fmt.Errorf(format, args...)) }
 
-// A backoff spaces out retries. The zero value starts at minRetry.
-type backoff time.Duration
-
-func (b *backoff) next() time.Duration {
-	*b = backoff(min(max(2*time.Duration(*b), minRetry), maxRetry))
-	return time.Duration(*b)
+func failure(why error) *asyncpb.Ending {
+	return &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_FAILED, Detail: asyncclient.Clip(why.Error())}
 }
 
-// sleep reports false if ctx ended first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
+func atMost[T any](s []T, n int) []T { return s[:min(len(s), n)] }
 
-// A beacon lets callers wait for the next change to something. Its owner's lock
+// A changeSignal lets callers wait for the next change to something. Its owner's lock
 // guards it.
-type beacon struct {
+type changeSignal struct {
 	version uint64
 	changed chan struct{}
 }
 
-// newBeacon starts from the clock, so that versions differ across a restart.
-func newBeacon() beacon { return beacon{uint64(time.Now().UnixNano()), make(chan struct{})} }
+// newChangeSignal starts from the clock, so that versions differ across a restart.
+func newChangeSignal() changeSignal {
+	return changeSignal{uint64(time.Now().UnixNano()), make(chan struct{})}
+}
 
-func (b *beacon) signal() {
-	close(b.changed)
-	*b = beacon{b.version + 1, make(chan struct{})}
+func (c *changeSignal) signal() {
+	close(c.changed)
+	*c = changeSignal{c.version + 1, make(chan struct{})}
 }
 
 // await is called on a copy, without the lock. It returns at once unless seen is
 // the current version.
-func (b *beacon) await(ctx context.Context, seen uint64) {
-	if seen != b.version {
+func (c *changeSignal) await(ctx context.Context, seen uint64) {
+	if seen != c.version {
 		return
 	}
 	select {
-	case <-b.changed:
+	case <-c.changed:
 	case <-ctx.Done():
-	case <-time.After(longPoll):
+	case <-time.After(asyncclient.LongPoll):
 	}
 }
 

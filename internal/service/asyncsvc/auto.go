@@ -11,6 +11,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
@@ -23,17 +24,18 @@ const policyEvery = time.Second
 // the clients that the policy marks auto_approve. It never denies: what it will
 // not approve is left for its operator.
 type autoApprover struct {
-	desk *Desk
-	env  *party.Env
+	approver *Approver
+	env      *party.Env
 
-	// mu lets one request be considered at a time.
-	mu sync.Mutex
+	// turn lets one request be considered at a time, and guards settled. It is held
+	// across calls, so it is a channel: a wait for it can be given up.
+	turn chan struct{}
 	// settled holds the deadline of each request that needs no second look.
 	settled map[digest.Digest]time.Time
 }
 
-func newAutoApprover(desk *Desk) *autoApprover {
-	return &autoApprover{desk: desk, env: desk.env, settled: map[digest.Digest]time.Time{}}
+func newAutoApprover(approver *Approver) *autoApprover {
+	return &autoApprover{approver: approver, env: approver.env, turn: make(chan struct{}, 1), settled: map[digest.Digest]time.Time{}}
 }
 
 // Register implements [party.Service]. A signer only calls; nobody calls it.
@@ -57,8 +59,8 @@ func (a *autoApprover) enabled() bool {
 func (a *autoApprover) Run(ctx context.Context) error {
 	var watching sync.WaitGroup
 	if a.env.Daemon {
-		for _, server := range a.desk.client.servers {
-			watching.Go(func() { a.watch(ctx, server) })
+		for _, p := range servers {
+			watching.Go(func() { a.watch(ctx, asyncpb.NewAsyncClient(a.env.Dial(p))) })
 		}
 	}
 	<-ctx.Done()
@@ -68,16 +70,16 @@ func (a *autoApprover) Run(ctx context.Context) error {
 
 func (a *autoApprover) watch(ctx context.Context, server asyncpb.AsyncClient) {
 	in := new(asyncpb.ListRequest)
-	for retry := backoff(0); ctx.Err() == nil; {
+	for retry := asyncclient.Backoff(0); ctx.Err() == nil; {
 		if !a.enabled() {
 			in.Reset()
-			sleep(ctx, policyEvery)
+			asyncclient.Sleep(ctx, policyEvery)
 			continue
 		}
-		calling, cancel := context.WithTimeout(ctx, longPoll+callTimeout)
+		calling, cancel := context.WithTimeout(ctx, asyncclient.LongPoll+asyncclient.CallTimeout)
 		answer, err := server.List(calling, in)
 		cancel()
-		for _, raw := range atMost(answer.GetIds(), MaxOpen) {
+		for _, raw := range atMost(answer.GetIds(), asyncclient.MaxOpen) {
 			err = errors.Join(err, a.consider(ctx, raw))
 		}
 		if in.SeenVersion = answer.GetVersion(); err == nil {
@@ -86,24 +88,28 @@ func (a *autoApprover) watch(ctx context.Context, server asyncpb.AsyncClient) {
 			a.env.Log.Debug("cannot approve yet", "error", err)
 			in.Reset()
 		}
-		sleep(ctx, retry.next())
+		asyncclient.Sleep(ctx, retry.Next())
 	}
 }
 
 // consider returns an error if the request is worth another try soon.
 func (a *autoApprover) consider(ctx context.Context, rawID []byte) error {
-	id, err := parseID(rawID)
+	id, err := asyncclient.ParseID(rawID)
 	if err != nil {
 		return err
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
+	select {
+	case a.turn <- struct{}{}:
+		defer func() { <-a.turn }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 	if _, ok := a.settled[id]; ok {
 		return nil
 	}
 	r, err := a.approve(ctx, id)
 	switch {
-	case err == nil && r == nil, errors.Is(err, errNoCopy),
+	case err == nil && r == nil, errors.Is(err, asyncclient.ErrNoCopy),
 		errors.Is(err, policy.ErrRate), errors.Is(err, policy.ErrUnusable), errors.Is(err, party.ErrAudit):
 		return nil // It is looked at again with the next list.
 	case err == nil:
@@ -126,7 +132,7 @@ func (a *autoApprover) consider(ctx context.Context, rawID []byte) error {
 
 // approve returns the request if it is one for the policy to decide.
 func (a *autoApprover) approve(ctx context.Context, id digest.Digest) (*request.Request, error) {
-	client := a.desk.client
+	client := a.approver.client
 	papers, state, err := client.Papers(ctx, id, false)
 	if err != nil {
 		return nil, err
@@ -135,13 +141,13 @@ func (a *autoApprover) approve(ctx context.Context, id digest.Digest) (*request.
 	if rules, err := a.env.Policy.Client(r.Client.Fingerprint()); err != nil || !rules.AutoApprove {
 		return nil, err
 	}
-	if err := a.desk.CheckUndecided(state.Progress); err != nil {
+	if err := a.approver.CheckUndecided(state.Progress); err != nil {
 		return r, err
 	}
 	if papers, _, err = client.Papers(ctx, id, true); err != nil {
 		return nil, err
 	}
-	e, err := a.desk.Approve(ctx, papers, nil)
+	e, err := a.approver.Approve(ctx, papers, nil)
 	if err == nil {
 		_, err = client.Deliver(ctx, e)
 	}

@@ -11,16 +11,19 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/key/group"
 	arith "github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/service/approvals"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
 // A cheater is server 1 of a 3-of-5 group. It gathers approvals as usual, but a
 // test gives the orders in its MPC run. Signers 1 and 2 help it. The cheats on the
-// approvals themselves are in package approval.
+// approvals themselves are in package async.
 type cheater struct {
 	*testGroup
 	run *mpcsign.Run
@@ -58,13 +61,13 @@ func (c cheater) approved(f filed, signers ...int) (set async.Set, envelopes []*
 		check(c.t, err)
 		set, envelopes = append(set, d.Hash), append(envelopes, e)
 	}
-	check(c.t, c.servers[0].sync(c.t.Context(), c.servers[0].docket(f.id)))
+	check(c.t, c.servers[0].sync(c.t.Context(), c.servers[0].lookup(f.id)))
 	return set, envelopes
 }
 
 func (c cheater) ownShare(f filed, set async.Set) *arith.Secret {
 	c.t.Helper()
-	d := c.servers[0].docket(f.id)
+	d := c.servers[0].lookup(f.id)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	share, err := d.box.Combine(set)
@@ -113,15 +116,18 @@ func TestCheatingServer(t *testing.T) {
 	signature, err := c.run.Sign(t.Context(), mpcsign.Job{Name: jobName(good.id, set), Mu: good.request.Mu, Share: share})
 	check(t, err)
 	good.signed()
-	eventually(t, "the honest server has let go of the request", func() bool { return c.servers[1].docket(good.id) == nil })
+	eventually(t, "the honest server has let go of the request", func() bool { return c.servers[1].lookup(good.id) == nil })
 	c.declined(good.id, set, good.request.Mu, share, errUnknown)
-	refused(t, fileWith(t.Context(), c.client.servers[1], &asyncpb.FileRequest_Start{Request: good.request.Marshal()}, request.Bytes(good.message)), ErrSigned)
+	refused(t, c.client.File(t.Context(), good.request, request.Bytes(good.message)), asyncclient.ErrSigned)
+	if c.servers[1].lookup(good.id) != nil {
+		t.Error("the honest server took the request again")
+	}
 
 	// Nor does that signature pass for the other request's, with a server or a client.
 	signed := &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_SIGNED, Signature: signature}
 	_, err = honest.Sync(t.Context(), &asyncpb.SyncRequest{Id: evil.id[:], Ending: signed})
 	refused(t, err, arith.ErrInvalidSignature)
-	c.servers[0].docket(evil.id).finish(signed)
+	c.servers[0].lookup(evil.id).finish(signed)
 	if state := evil.state(); state.Outcome != "open" {
 		t.Errorf("the client takes the request for %s", state.Outcome)
 	}
@@ -144,7 +150,7 @@ func TestCheatingServerWaitsOutTheDeadline(t *testing.T) {
 func TestCheatingServerReplacesItsKey(t *testing.T) {
 	c := newCheater(t)
 	f, s := c.file("approved"), c.servers[0]
-	key, err := async.NewKey(s.docket(f.id).subject, 1, s.env.Identity)
+	key, err := async.NewKey(s.lookup(f.id).subject, 1, s.env.Identity)
 	check(t, err)
 	_, err = s.peer.Sync(t.Context(), &asyncpb.SyncRequest{Id: f.id[:], Offer: key.Offer()})
 	refused(t, err, errOfferChanged)
@@ -166,10 +172,12 @@ func TestCheatingServerShowsAnotherMessage(t *testing.T) {
 	refused(t, err, request.ErrOtherMessage)
 
 	// Whoever carries a request file could do the same.
-	g.withDesk(1, func(d *Desk) {
+	g.withApprover(1, func(d *Approver) {
 		forged := *papers
 		forged.Message = []byte("pay 0001")
-		_, err := d.Review(t.Context(), &forged, nil)
+		w, err := d.Check(&forged)
+		check(t, err)
+		_, err = approvals.NewReviewer(d.env, d.Inbox()).Review(t.Context(), w, nil)
 		refused(t, err, request.ErrOtherMessage)
 		_, err = d.Approve(t.Context(), &forged, nil)
 		refused(t, err, request.ErrOtherMessage)
@@ -177,7 +185,7 @@ func TestCheatingServerShowsAnotherMessage(t *testing.T) {
 		reworded := *papers.Request
 		reworded.Reason = "routine"
 		forged = async.Papers{Request: &reworded, Offers: papers.Offers, Message: papers.Message}
-		_, err = d.Review(t.Context(), &forged, nil)
+		_, err = d.Check(&forged)
 		refused(t, err, errors.New("altered or forged"))
 	})
 }
@@ -186,23 +194,32 @@ func TestCheatingServerShowsAnotherMessage(t *testing.T) {
 // honest server, where the other could still have it signed.
 func TestCheatingServerReportsAFalseEnding(t *testing.T) {
 	g := newGroup(t, 2, 3)
-	g.client.servers[0] = falseDenier{g.client.servers[0]}
+	dial := g.dialAs(g.clients[0])
+	g.client = asyncclient.New(g.manifest, func(p group.Party) grpc.ClientConnInterface {
+		if p == servers[0] {
+			return falseDenier{dial(p)}
+		}
+		return dial(p)
+	})
 	message := request.Bytes(nil)
-	_, err := g.client.Sign(t.Context(), g.request(request.Input{Message: message}, time.Hour), message, Options{})
-	refused(t, err, ErrDenied)
+	_, err := g.client.Sign(t.Context(), g.request(request.Input{Message: message}, time.Hour), message, asyncclient.Options{})
+	refused(t, err, asyncclient.ErrDenied)
 	if len(g.servers[1].open()) > 0 {
 		t.Error("the request is still open on the honest server")
 	}
 }
 
-type falseDenier struct{ asyncpb.AsyncClient }
+type falseDenier struct{ grpc.ClientConnInterface }
 
-var falseDenial = &asyncpb.Standing{Ending: &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_DENIED}}
-
-func (falseDenier) Get(context.Context, *asyncpb.GetRequest, ...grpc.CallOption) (*asyncpb.GetResponse, error) {
-	return &asyncpb.GetResponse{Standing: falseDenial}, nil
-}
-
-func (falseDenier) Cancel(context.Context, *asyncpb.CancelRequest, ...grpc.CallOption) (*asyncpb.CancelResponse, error) {
-	return &asyncpb.CancelResponse{Standing: falseDenial}, nil
+func (f falseDenier) Invoke(ctx context.Context, method string, in, out any, options ...grpc.CallOption) error {
+	denied := &asyncpb.Standing{Ending: &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_DENIED}}
+	switch out := out.(type) {
+	case *asyncpb.GetResponse:
+		out.Standing = denied
+	case *asyncpb.CancelResponse:
+		out.Standing = denied
+	default:
+		return f.ClientConnInterface.Invoke(ctx, method, in, out, options...)
+	}
+	return nil
 }

@@ -12,16 +12,14 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/feed"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 	"github.com/quorate/quorate/internal/transport/rpc/commonpb"
 )
 
-var (
-	errUnknown  = fault.Refused(errors.New("no such request; check the id"))
-	errUnpaired = transport.Unavailable("the request has not reached the other server yet")
-)
+var errUnknown = fault.Refused(errors.New("no such request; check the id"))
 
 // File implements [asyncpb.AsyncServer].
 func (s *server) File(stream asyncpb.Async_FileServer) error {
@@ -37,7 +35,7 @@ func (s *server) File(stream asyncpb.Async_FileServer) error {
 	if !mayName(ctx, r) {
 		return refusef("a client may file only the requests that it has signed")
 	}
-	d, err := s.newDocket(r)
+	d, err := s.newOpenRequest(r)
 	if err != nil {
 		return err
 	}
@@ -59,33 +57,33 @@ func (s *server) File(stream asyncpb.Async_FileServer) error {
 	return stream.SendAndClose(new(asyncpb.FileResponse))
 }
 
-// reserve makes room for d, or returns the docket that its request has already.
-func (s *server) reserve(d *docket) (*docket, error) {
+// reserve makes room for d, or returns the same request if it is filed already.
+func (s *server) reserve(d *openRequest) (*openRequest, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if filed := s.dockets[d.id]; filed != nil && !hasEnded(filed) {
+	if filed := s.requests[d.id]; filed != nil && !hasEnded(filed) {
 		return filed, nil
 	} else if filed != nil {
-		return nil, endingError(filed.final)
+		return nil, asyncclient.EndingError(filed.final)
 	}
-	if closed, err := s.shelf.closed(d.id); err == nil {
-		return nil, endingError(closed.GetStanding())
+	if closed, err := s.store.closed(d.id); err == nil {
+		return nil, asyncclient.EndingError(closed.GetStanding())
 	} else if !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
 
 	others := maps.Clone(s.arriving)
-	maps.Copy(others, s.dockets)
-	maps.DeleteFunc(others, func(_ digest.Digest, other *docket) bool { return hasEnded(other) })
+	maps.Copy(others, s.requests)
+	maps.DeleteFunc(others, func(_ digest.Digest, other *openRequest) bool { return hasEnded(other) })
 	own, room := 0, int64(MaxHeld)
-	if isLong(d.request) {
+	if asyncclient.IsLong(d.request) {
 		room = MaxHeldLong
 	}
 	for _, other := range others {
 		if other.request.Client.Equal(d.request.Client) {
 			own++
 		}
-		if other.hasMessage && isLong(other.request) == isLong(d.request) {
+		if other.hasMessage && asyncclient.IsLong(other.request) == asyncclient.IsLong(d.request) {
 			room -= other.request.Size
 		}
 	}
@@ -93,12 +91,12 @@ func (s *server) reserve(d *docket) (*docket, error) {
 	switch {
 	case others[d.id] != nil:
 		return nil, transport.Busy("this request is being filed already")
-	case own >= MaxOpenPerClient:
+	case own >= asyncclient.MaxOpenPerClient:
 		return nil, refusef("this client has %d open requests, which is the limit; %s", own, next)
-	case len(others) >= MaxOpen:
+	case len(others) >= asyncclient.MaxOpen:
 		return nil, refusef("there are %d open requests, which is the limit; %s", len(others), next)
 	case !d.hasMessage || d.request.Size <= room:
-	case isLong(d.request):
+	case asyncclient.IsLong(d.request):
 		d.hasMessage = false // Its signers bring their own copies.
 	default:
 		return nil, refusef("the messages of the open requests would exceed %d MiB, which is the limit; %s", MaxHeld>>20, next)
@@ -107,19 +105,19 @@ func (s *server) reserve(d *docket) (*docket, error) {
 	return nil, nil
 }
 
-// admit reads the message of a reserved docket, and files it or forgets it.
-func (s *server) admit(ctx context.Context, d *docket, message io.Reader) error {
-	err := s.shelve(ctx, d, message)
+// admit reads the message of a reserved request, and files it or forgets it.
+func (s *server) admit(ctx context.Context, d *openRequest, message io.Reader) error {
+	err := s.checkAndStore(ctx, d, message)
 	if err != nil {
 		if d.key != nil {
 			d.key.Wipe()
 		}
-		err = errors.Join(err, s.shelf.erase(d.id))
+		err = errors.Join(err, s.store.erase(d.id))
 	}
 	s.mu.Lock()
 	delete(s.arriving, d.id)
 	if err == nil {
-		s.dockets[d.id] = d
+		s.requests[d.id] = d
 	}
 	s.mu.Unlock()
 	if err == nil {
@@ -129,7 +127,8 @@ func (s *server) admit(ctx context.Context, d *docket, message io.Reader) error 
 	return err
 }
 
-func (s *server) shelve(ctx context.Context, d *docket, message io.Reader) (err error) {
+// checkAndStore is step 2, as far as this server's own offer.
+func (s *server) checkAndStore(ctx context.Context, d *openRequest, message io.Reader) (err error) {
 	var refusal error
 	check := func(keep io.Writer) error {
 		_, refusal = s.env.Admit(ctx, d.request, io.TeeReader(message, keep))
@@ -137,7 +136,7 @@ func (s *server) shelve(ctx context.Context, d *docket, message io.Reader) (err 
 	}
 	if !d.hasMessage {
 		err = check(io.Discard)
-	} else if err = s.shelf.putMessage(d.id, check); refusal != nil {
+	} else if err = s.store.putMessage(d.id, check); refusal != nil {
 		err = refusal
 	}
 	if err != nil {
@@ -147,7 +146,7 @@ func (s *server) shelve(ctx context.Context, d *docket, message io.Reader) (err 
 		return err
 	}
 	d.offers[d.self] = d.key.Offer()
-	return s.shelf.putRequest(d.request, d.key)
+	return s.store.putRequest(d.request, d.key)
 }
 
 // mayName reports whether the caller may know of r: a client only of its own.
@@ -156,19 +155,19 @@ func mayName(ctx context.Context, r *request.Request) bool {
 	return peer.Access&(transport.Signers|transport.Servers) != 0 || peer.Identity.Equal(r.Client)
 }
 
-// find returns a request's docket, or else the record of its ending.
-func (s *server) find(ctx context.Context, rawID []byte) (*docket, *asyncpb.Closed, error) {
-	id, err := parseID(rawID)
+// find returns a request that is in memory, or else the record of its ending.
+func (s *server) find(ctx context.Context, rawID []byte) (*openRequest, *asyncpb.Closed, error) {
+	id, err := asyncclient.ParseID(rawID)
 	if err != nil {
 		return nil, nil, err
 	}
-	if d := s.docket(id); d != nil {
+	if d := s.lookup(id); d != nil {
 		if !mayName(ctx, d.request) {
 			return nil, nil, errUnknown
 		}
 		return d, nil, nil
 	}
-	closed, err := s.shelf.closed(id)
+	closed, err := s.store.closed(id)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil, errUnknown
 	} else if err != nil {
@@ -181,20 +180,20 @@ func (s *server) find(ctx context.Context, rawID []byte) (*docket, *asyncpb.Clos
 }
 
 // findOpen is find for a call that an ended request refuses.
-func (s *server) findOpen(ctx context.Context, rawID []byte) (*docket, error) {
+func (s *server) findOpen(ctx context.Context, rawID []byte) (*openRequest, error) {
 	d, closed, err := s.find(ctx, rawID)
 	switch {
 	case closed != nil:
-		return nil, endingError(closed.GetStanding())
+		return nil, asyncclient.EndingError(closed.GetStanding())
 	case d != nil && hasEnded(d):
-		return nil, endingError(d.final)
+		return nil, asyncclient.EndingError(d.final)
 	}
 	return d, err
 }
 
 // List implements [asyncpb.AsyncServer].
 func (s *server) List(ctx context.Context, in *asyncpb.ListRequest) (*asyncpb.ListResponse, error) {
-	news := func() beacon {
+	news := func() changeSignal {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		return s.news
@@ -231,7 +230,7 @@ func (s *server) Get(ctx context.Context, in *asyncpb.GetRequest) (*asyncpb.GetR
 	out := &asyncpb.GetResponse{Version: d.news.version, Standing: d.standing()}
 	if d.final == nil && !out.GetStanding().GetNeedsApproval() {
 		_, problem := s.runs.state()
-		out.Standing.Obstacle = clip(problem)
+		out.Standing.Obstacle = asyncclient.Clip(problem)
 	}
 	if !in.GetStandingOnly() {
 		out.Papers = &asyncpb.Papers{Request: d.request.Marshal(), HasMessage: d.hasMessage}
@@ -251,7 +250,7 @@ func (s *server) Read(in *asyncpb.ReadRequest, stream asyncpb.Async_ReadServer) 
 	if !d.hasMessage {
 		return refusef("the message of this request is not kept")
 	}
-	message, err := s.shelf.openMessage(d.id)
+	message, err := s.store.openMessage(d.id)
 	if err != nil {
 		s.env.Log.Error("cannot read a stored message", "id", d.id, "error", err)
 		return errors.New("it cannot read its copy of the message")
@@ -291,7 +290,7 @@ func (s *server) Decide(ctx context.Context, in *asyncpb.DecideRequest) (*asyncp
 }
 
 // take is d.take, with a record in the log.
-func (s *server) take(d *docket, decision *async.Decision) error {
+func (s *server) take(d *openRequest, decision *async.Decision) error {
 	if err := d.take(decision); err != nil {
 		s.env.Log.Error("cannot store a decision", "id", d.id, "error", err)
 		return fmt.Errorf("it cannot store the decision: %w", err)

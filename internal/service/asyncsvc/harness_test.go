@@ -14,6 +14,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/home/audit"
@@ -25,8 +26,12 @@ import (
 	arith "github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals"
+	"github.com/quorate/quorate/internal/service/approvals/review"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
+	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
 // patience bounds waits that should be short, on a machine that may be busy.
@@ -64,7 +69,7 @@ type testGroup struct {
 	manifest *group.Manifest
 	network  *transport.Memory
 	clients  [2]*group.Identity
-	client   *Client
+	client   *asyncclient.Client
 	pool     config.Pool
 
 	mu      sync.Mutex
@@ -104,12 +109,21 @@ func dealGroup(t testing.TB, p *arith.Params, threshold, signers int) *testGroup
 	return g
 }
 
-func (g *testGroup) clientOf(id *group.Identity) *Client {
+func (g *testGroup) clientOf(id *group.Identity) *asyncclient.Client {
+	return asyncclient.New(g.manifest, g.dialAs(id))
+}
+
+// direct calls one server, counted from 0, without a Client's checks.
+func (g *testGroup) direct(id *group.Identity, server int) asyncpb.AsyncClient {
+	return asyncpb.NewAsyncClient(g.dialAs(id)(servers[server]))
+}
+
+func (g *testGroup) dialAs(id *group.Identity) func(group.Party) grpc.ClientConnInterface {
 	dialer := g.network.Dialer(id, g.manifest.Hash())
 	g.t.Cleanup(dialer.Close)
-	return NewClient(g.manifest, func(p group.Party) grpc.ClientConnInterface {
+	return func(p group.Party) grpc.ClientConnInterface {
 		return dialer.Dial(transport.Target{Address: p.String(), Identity: g.manifest.Identity(p)})
-	})
+	}
 }
 
 func (g *testGroup) home(p group.Party) *store.Home {
@@ -254,14 +268,14 @@ func (g *testGroup) fileFor(message string, window time.Duration) filed {
 	return filed{g, r.Hash(), r, []byte(message)}
 }
 
-// withDesk has a signer come online, and go again.
-func (g *testGroup) withDesk(signer int, use func(*Desk)) {
+// withApprover has a signer come online, and go again.
+func (g *testGroup) withApprover(signer int, use func(*Approver)) {
 	g.t.Helper()
 	env, release := g.env(group.Signer(signer))
 	defer release()
-	desk, err := NewDesk(env)
+	approver, err := NewApprover(env)
 	check(g.t, err)
-	use(desk)
+	use(approver)
 }
 
 func (f filed) papers() *async.Papers {
@@ -274,7 +288,7 @@ func (f filed) papers() *async.Papers {
 // approval is a signer's approval, not yet delivered.
 func (f filed) approval(signer int) (e *async.Envelope) {
 	f.t.Helper()
-	f.withDesk(signer, func(d *Desk) {
+	f.withApprover(signer, func(d *Approver) {
 		papers, _, err := d.Client().Papers(f.t.Context(), f.id, true)
 		check(f.t, err)
 		e, err = d.Approve(f.t.Context(), papers, nil)
@@ -298,7 +312,7 @@ func (f filed) approve(signers ...int) {
 func (f filed) deny(signer int, reason string) (err error) {
 	f.t.Helper()
 	papers := f.papers()
-	f.withDesk(signer, func(d *Desk) {
+	f.withApprover(signer, func(d *Approver) {
 		var e *async.Envelope
 		if e, err = d.Deny(f.t.Context(), papers, reason); err == nil {
 			_, err = d.Client().Deliver(f.t.Context(), e)
@@ -307,7 +321,7 @@ func (f filed) deny(signer int, reason string) (err error) {
 	return err
 }
 
-func (f filed) state() *State {
+func (f filed) state() *asyncclient.State {
 	f.t.Helper()
 	state, err := f.client.State(f.t.Context(), f.id)
 	check(f.t, err)
@@ -315,40 +329,53 @@ func (f filed) state() *State {
 }
 
 // stalled waits until both servers can do no more, with the request open.
-func (f filed) stalled() *State {
+func (f filed) stalled() *asyncclient.State {
 	f.t.Helper()
-	var accounts []account
 	eventually(f.t, "the servers need another approval", func() bool {
-		var err error
-		accounts, err = f.client.accounts(f.t.Context(), f.id)
-		check(f.t, err)
-		if outcome := accounts[0].Outcome; outcome != "open" {
-			f.t.Fatalf("the request is %s", outcome)
+		standings := f.standings()
+		if ending := standings[0].GetEnding(); ending != nil {
+			f.t.Fatalf("the request has ended: %v", ending)
 		}
-		return len(accounts) == 2 && accounts[0].rank() == accounts[1].rank() &&
-			accounts[0].standing.GetNeedsApproval() && accounts[1].standing.GetNeedsApproval()
+		return len(standings) == 2 && proto.Equal(standings[0], standings[1]) && standings[0].GetNeedsApproval()
 	})
-	return accounts[0].State
+	return f.state()
+}
+
+// standings has the word of each server that answers.
+func (f filed) standings() (standings []*asyncpb.Standing) {
+	for i := range servers {
+		if reply, err := f.direct(f.clients[0], i).Get(f.t.Context(), &asyncpb.GetRequest{Id: f.id[:], StandingOnly: true}); err == nil {
+			standings = append(standings, reply.GetStanding())
+		}
+	}
+	return standings
+}
+
+// review shows a request as the page does.
+func (a *Approver) review(ctx context.Context, id digest.Digest, own *request.Message) (*review.Sheet, error) {
+	w, err := a.Inbox().Get(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	return approvals.NewReviewer(a.env, a.Inbox()).Review(ctx, w, own)
 }
 
 // ending returns the first ending that the client hears of, once the other server
 // has caught up, if it runs.
-func (f filed) ending() *State {
+func (f filed) ending() *asyncclient.State {
 	f.t.Helper()
 	ctx, cancel := context.WithTimeout(f.t.Context(), patience)
 	defer cancel()
-	state, err := f.client.Wait(ctx, f.state(), func(*State) {})
+	state, err := f.client.Wait(ctx, f.state(), func(*asyncclient.State) {})
 	check(f.t, err)
 	eventually(f.t, "no server has the request open", func() bool {
-		accounts, err := f.client.accounts(ctx, f.id)
-		check(f.t, err)
-		return !slices.ContainsFunc(accounts, func(a account) bool { return a.Outcome == "open" })
+		return !slices.ContainsFunc(f.standings(), func(s *asyncpb.Standing) bool { return s.GetEnding() == nil })
 	})
 	return state
 }
 
 // signed waits for the signature, and has the standard library verify it.
-func (f filed) signed() *State {
+func (f filed) signed() *asyncclient.State {
 	f.t.Helper()
 	state := f.ending()
 	check(f.t, state.Err())

@@ -9,7 +9,9 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals"
 	"github.com/quorate/quorate/internal/service/approvals/review"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 )
 
 type zeros struct{}
@@ -42,21 +44,21 @@ func TestLongMessageIsStreamed(t *testing.T) {
 	_, err = file.WriteAt([]byte{1}, async.MaxMessage)
 	check(t, err)
 	check(t, file.Close())
-	g.withDesk(1, func(d *Desk) {
-		sheet, err := pageDesk{d}.Review(t.Context(), f.id.String())
+	g.withApprover(1, func(d *Approver) {
+		sheet, err := d.review(t.Context(), f.id, nil)
 		check(t, err)
 		if sheet.Content.Kind != review.KindBinary || sheet.Obstacle != "" {
 			t.Errorf("the sheet is %+v", sheet)
 		}
-		check(t, pageDesk{d}.Approve(t.Context(), f.id.String()))
+		check(t, d.Inbox().Approve(t.Context(), f.id, nil))
 	})
 
 	// A daemon with no good copy approves nothing, and looks again later.
 	check(t, os.Truncate(kept(0), 1000))
 	check(t, os.Rename(kept(1), kept(1)+".away"))
 	g.editPolicy(group.Signer(2), "auto_approve = false", "auto_approve = true")
-	g.withDesk(2, func(d *Desk) {
-		refused(t, pageDesk{d}.Approve(t.Context(), f.id.String()), errNoCopy)
+	g.withApprover(2, func(d *Approver) {
+		refused(t, d.Inbox().Approve(t.Context(), f.id, nil), asyncclient.ErrNoCopy)
 		daemon := newAutoApprover(d)
 		check(t, daemon.consider(t.Context(), f.id[:]))
 		if p := f.stalled().Progress; !slices.Equal(p.Approved, []int{1}) {
@@ -77,20 +79,20 @@ func TestLongMessageWithoutRoomIsCheckedButNotKept(t *testing.T) {
 	for _, s := range g.servers {
 		other := *g.request(request.Input{Message: request.Bytes(nil)}, time.Hour)
 		other.Size = MaxHeldLong - async.MaxMessage
-		d, err := s.newDocket(&other)
+		d, err := s.newOpenRequest(&other)
 		check(t, err)
 		d.hasMessage = true
 		_, err = s.reserve(d)
 		check(t, err)
 	}
 	f := g.fileLong()
-	if !(diskShelf{g.home(servers[0])}).lacks(openFile(f.id, messageFile)) {
+	if !(diskStore{g.home(servers[0])}).lacks(openFile(f.id, messageFile)) {
 		t.Error("the message is on disk")
 	}
-	g.withDesk(1, func(d *Desk) {
+	g.withApprover(1, func(d *Approver) {
 		papers := f.papers()
 		_, err := d.Approve(t.Context(), papers, nil)
-		refused(t, err, ErrNoMessage)
+		refused(t, err, approvals.ErrNoMessage)
 		_, err = d.Approve(t.Context(), papers, request.Bytes([]byte("another")))
 		refused(t, err, request.ErrOtherMessage)
 		e, err := d.Approve(t.Context(), papers, longMessage)

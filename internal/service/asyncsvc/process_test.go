@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/service/client"
 	"github.com/quorate/quorate/internal/service/node"
@@ -43,7 +44,7 @@ func withoutPool(g *daemontest.Group) {
 type open struct {
 	*daemontest.Group
 	t       testing.TB
-	client  *asyncsvc.Client
+	client  *asyncclient.Client
 	request *request.Request
 	papers  *async.Papers
 }
@@ -53,7 +54,7 @@ const message = "release 1.0"
 func file(t testing.TB, g *daemontest.Group, s *client.Session) open {
 	t.Helper()
 	job := request.Input{Message: request.Bytes([]byte(message))}
-	o := open{Group: g, t: t, client: asyncsvc.NewClient(s.Manifest, s.Dial)}
+	o := open{Group: g, t: t, client: asyncclient.New(s.Manifest, s.Dial)}
 	var err error
 	o.request, err = s.Request(t.Context(), job, client.Options{Timeout: time.Hour})
 	must(t, err)
@@ -71,9 +72,9 @@ func (o open) approval(signer int) *async.Envelope {
 	o.t.Helper()
 	env, release, err := node.OpenEnv(o.Unlock(group.Signer(signer)))
 	must(o.t, err)
-	desk, err := asyncsvc.NewDesk(env)
+	approver, err := asyncsvc.NewApprover(env)
 	must(o.t, err)
-	e, err := desk.Approve(o.t.Context(), o.papers, nil)
+	e, err := approver.Approve(o.t.Context(), o.papers, nil)
 	must(o.t, errors.Join(err, release()))
 	return e
 }
@@ -89,7 +90,7 @@ func (o open) deliver(e *async.Envelope) {
 	})
 }
 
-func (o open) state() (state *asyncsvc.State) {
+func (o open) state() (state *asyncclient.State) {
 	o.t.Helper()
 	daemontest.Eventually(o.t, func() (err error) {
 		state, err = o.client.State(o.t.Context(), o.request.Hash())
@@ -98,7 +99,7 @@ func (o open) state() (state *asyncsvc.State) {
 	return state
 }
 
-func (o open) verify(state *asyncsvc.State) {
+func (o open) verify(state *asyncclient.State) {
 	o.t.Helper()
 	must(o.t, state.Err())
 	must(o.t, mldsa.Verify(o.Manifest.Key.Std(), []byte(message), state.Signature, nil))
@@ -172,7 +173,7 @@ func TestSIGKILLAtEachStep(t *testing.T) {
 	}
 
 	wait := func() {
-		state, err := o.client.Wait(t.Context(), o.state(), func(*asyncsvc.State) {})
+		state, err := o.client.Wait(t.Context(), o.state(), func(*asyncclient.State) {})
 		must(t, err)
 		o.verify(state)
 	}
@@ -233,7 +234,7 @@ func timeLastApproval(o open, threshold int) time.Duration {
 	})
 	var began time.Time
 	delivered := make(chan error, 1)
-	state, err := o.client.Wait(o.t.Context(), from, func(*asyncsvc.State) {
+	state, err := o.client.Wait(o.t.Context(), from, func(*asyncclient.State) {
 		if began.IsZero() {
 			began = time.Now()
 			go func() {

@@ -14,7 +14,9 @@ import (
 	"github.com/quorate/quorate/internal/key/group/grouptest"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals"
 	"github.com/quorate/quorate/internal/service/approvals/review"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
@@ -51,7 +53,7 @@ func TestBadApprovalsLeaveTheRequestUsable(t *testing.T) {
 	late := f.approval(3)
 	check(t, f.deliver(second))
 	f.signed()
-	refused(t, f.deliver(late), ErrSigned)
+	refused(t, f.deliver(late), asyncclient.ErrSigned)
 }
 
 func TestExpiry(t *testing.T) {
@@ -59,10 +61,10 @@ func TestExpiry(t *testing.T) {
 	f := g.fileFor("a release", 4*time.Second)
 	f.approve(1)
 	late := f.approval(2)
-	if err := f.ending().Err(); !errors.Is(err, ErrExpired) || !strings.Contains(err.Error(), "1 of 2 approvals") {
+	if err := f.ending().Err(); !errors.Is(err, asyncclient.ErrExpired) || !strings.Contains(err.Error(), "1 of 2 approvals") {
 		t.Fatalf("got %v", err)
 	}
-	refused(t, f.deliver(late), ErrExpired)
+	refused(t, f.deliver(late), asyncclient.ErrExpired)
 	f.erased()
 }
 
@@ -77,7 +79,7 @@ func TestDenials(t *testing.T) {
 
 	check(t, f.deny(3, ""))
 	err := f.ending().Err()
-	if !errors.Is(err, ErrDenied) || !strings.Contains(err.Error(), "signer-1 denied: wrong ⟦U+001B⟧[2Jtag; signer-3 denied") {
+	if !errors.Is(err, asyncclient.ErrDenied) || !strings.Contains(err.Error(), "signer-1 denied: wrong ⟦U+001B⟧[2Jtag; signer-3 denied") {
 		t.Errorf("got %v", err)
 	}
 	f.erased()
@@ -94,10 +96,10 @@ func TestClientsSeeOnlyTheirOwnRequests(t *testing.T) {
 	refused(t, err, errUnknown)
 	refused(t, other.Cancel(ctx, f.id), errUnknown)
 	refused(t, other.File(ctx, f.request, request.Bytes(f.message)), errors.New("only the requests that it has signed"))
-	if _, err := other.servers[0].Sync(ctx, &asyncpb.SyncRequest{Id: f.id[:], Ending: failure(ErrFailed)}); !errors.Is(err, fault.ErrRefused) {
+	if _, err := g.direct(g.clients[1], 0).Sync(ctx, &asyncpb.SyncRequest{Id: f.id[:], Ending: failure(asyncclient.ErrFailed)}); !errors.Is(err, fault.ErrRefused) {
 		t.Errorf("a client may sync: %v", err)
 	}
-	g.withDesk(1, func(d *Desk) {
+	g.withApprover(1, func(d *Approver) {
 		if err := d.Client().Cancel(ctx, f.id); !errors.Is(err, fault.ErrRefused) {
 			t.Errorf("a signer may cancel: %v", err)
 		}
@@ -132,12 +134,12 @@ func TestServersAdmitForThemselves(t *testing.T) {
 func TestLimitsOnOpenRequests(t *testing.T) {
 	g := newGroup(t, 2, 3)
 	var last filed
-	for range MaxOpenPerClient {
+	for range asyncclient.MaxOpenPerClient {
 		last = g.file("")
 	}
 	check(t, g.client.File(t.Context(), last.request, nil)) // the same one again
 	r := g.request(request.Input{Message: request.Bytes(nil)}, time.Hour)
-	refused(t, g.client.File(t.Context(), r, nil), fmt.Errorf("this client has %d open requests", MaxOpenPerClient))
+	refused(t, g.client.File(t.Context(), r, nil), fmt.Errorf("this client has %d open requests", asyncclient.MaxOpenPerClient))
 	check(t, g.client.Cancel(t.Context(), last.id))
 	check(t, g.client.File(t.Context(), r, nil))
 
@@ -146,7 +148,7 @@ func TestLimitsOnOpenRequests(t *testing.T) {
 	reserve := func(size int64) error {
 		r := *r
 		r.Client, r.Size = grouptest.Identity(t).Public(), size
-		d, err := s.newDocket(&r)
+		d, err := s.newOpenRequest(&r)
 		check(t, err)
 		d.hasMessage = true
 		_, err = s.reserve(d)
@@ -158,10 +160,10 @@ func TestLimitsOnOpenRequests(t *testing.T) {
 	}
 	refused(t, reserve(1), errors.New("would exceed 1024 MiB"))
 	check(t, reserve(MaxHeldLong)) // long messages have room of their own
-	for range MaxOpen - large - 1 {
+	for range asyncclient.MaxOpen - large - 1 {
 		check(t, reserve(0))
 	}
-	refused(t, reserve(0), fmt.Errorf("there are %d open requests", MaxOpen))
+	refused(t, reserve(0), fmt.Errorf("there are %d open requests", asyncclient.MaxOpen))
 }
 
 func TestWhatTheSignerSees(t *testing.T) {
@@ -172,14 +174,13 @@ func TestWhatTheSignerSees(t *testing.T) {
 	f.approve(3)
 	g.editPolicy(group.Signer(1), "external_mu = true", "external_mu = false")
 
-	g.withDesk(1, func(d *Desk) {
-		page := pageDesk{d}
-		list, err := page.Pending(t.Context())
+	g.withApprover(1, func(d *Approver) {
+		list, err := approvals.NewReviewer(d.env, d.Inbox()).Pending(t.Context())
 		check(t, err)
 		if len(list) != 2 {
 			t.Fatalf("%d requests are listed", len(list))
 		}
-		s, err := page.Review(t.Context(), f.id.String())
+		s, err := d.review(t.Context(), f.id, nil)
 		check(t, err)
 		if s.Client != "releases" || s.Reason != "because" || s.Context != "test" || s.Size != 12 || s.Obstacle != "" ||
 			!s.Deadline.Equal(f.request.Deadline) || s.SHA256 != fmt.Sprintf("%x", f.request.SHA256) ||
@@ -187,17 +188,17 @@ func TestWhatTheSignerSees(t *testing.T) {
 			t.Errorf("the sheet is %+v", s)
 		}
 
-		s, err = page.Review(t.Context(), external.Hash().String())
+		s, err = d.review(t.Context(), external.Hash(), nil)
 		check(t, err)
 		if s.Content.Kind != review.KindUnseen || len(s.Content.Warnings) == 0 || s.SHA256 != "" || s.Obstacle == "" {
 			t.Errorf("the sheet of an external μ is %+v", s)
 		}
-		_, err = d.Review(t.Context(), filed{testGroup: g, id: external.Hash()}.papers(), request.Bytes([]byte("anything")))
+		_, err = d.review(t.Context(), external.Hash(), request.Bytes([]byte("anything")))
 		refused(t, err, errors.New("cannot check against your copy"))
-		refused(t, page.Approve(t.Context(), s.ID), policy.ErrExternalMu)
-		check(t, page.Deny(t.Context(), s.ID, "cannot see it"))
+		refused(t, d.Inbox().Approve(t.Context(), external.Hash(), nil), policy.ErrExternalMu)
+		check(t, d.Inbox().Deny(t.Context(), external.Hash(), "cannot see it"))
 	})
-	g.withDesk(2, func(d *Desk) { check(t, pageDesk{d}.Approve(t.Context(), external.Hash().String())) })
+	g.withApprover(2, func(d *Approver) { check(t, d.Inbox().Approve(t.Context(), external.Hash(), nil)) })
 	if p := (filed{testGroup: g, id: external.Hash()}).stalled().Progress; p.String() != "1 of 2 approvals (signer-2); signer-1 denied: cannot see it" {
 		t.Errorf("progress is %s", p)
 	}

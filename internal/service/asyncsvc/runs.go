@@ -12,6 +12,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
@@ -68,7 +69,7 @@ func (s *server) runConfig(session digest.Digest) mpcsign.Config {
 
 // join starts the run that both servers have named.
 func (s *server) join(ctx context.Context, session digest.Digest) (*mpcsign.Run, error) {
-	meeting, cancel := context.WithTimeout(ctx, callTimeout)
+	meeting, cancel := context.WithTimeout(ctx, asyncclient.CallTimeout)
 	defer cancel()
 	mesh, err := s.env.Mesh(meeting, session, servers[:])
 	if err != nil {
@@ -118,7 +119,7 @@ func (s *server) lead(ctx context.Context) {
 		case <-s.ready:
 		}
 	}
-	for retry := backoff(0); ctx.Err() == nil; sleep(ctx, retry.next()) {
+	for retry := asyncclient.Backoff(0); ctx.Err() == nil; asyncclient.Sleep(ctx, retry.Next()) {
 		began := time.Now()
 		err := s.leadRun(ctx)
 		if ctx.Err() != nil {
@@ -138,7 +139,7 @@ func (s *server) lead(ctx context.Context) {
 }
 
 func (s *server) leadRun(ctx context.Context) error {
-	calling, cancel := context.WithTimeout(ctx, callTimeout)
+	calling, cancel := context.WithTimeout(ctx, asyncclient.CallTimeout)
 	defer cancel()
 	nonce := newNonce()
 	answer, err := s.peer.StartRun(calling, &asyncpb.StartRunRequest{Nonce: nonce})

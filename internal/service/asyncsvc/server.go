@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/service/approvals/review"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
@@ -32,28 +33,28 @@ type server struct {
 	env     *party.Env
 	self    int // 0 on server 1, which leads
 	peer    asyncpb.AsyncClient
-	shelf   shelf
+	store   requestStore
 	metrics *metrics
-	// filed hands new dockets to Run.
-	filed chan *docket
-	// ready tells the leader that a docket may have a set to try.
+	// filed hands new requests to Run.
+	filed chan *openRequest
+	// ready tells the leader that a request may have a set to try.
 	ready chan struct{}
 	runs  runs
 
-	// mu is never held while a docket's is taken.
-	mu      sync.Mutex
-	dockets map[digest.Digest]*docket
-	// arriving are the dockets whose message is still being read.
-	arriving map[digest.Digest]*docket
-	// news changes when a docket is paired or has ended.
-	news beacon
+	// mu is never held while a request's is taken.
+	mu       sync.Mutex
+	requests map[digest.Digest]*openRequest
+	// arriving are the requests whose message is still being read.
+	arriving map[digest.Digest]*openRequest
+	// news changes when a request is paired or has ended.
+	news changeSignal
 }
 
 func newServer(env *party.Env) (*server, error) {
 	s := &server{
-		env: env, self: env.Party.Index - 1, shelf: noShelf{},
-		filed: make(chan *docket, MaxOpen), ready: make(chan struct{}, 1),
-		dockets: map[digest.Digest]*docket{}, arriving: map[digest.Digest]*docket{}, news: newBeacon(),
+		env: env, self: env.Party.Index - 1, store: noStore{},
+		filed: make(chan *openRequest, asyncclient.MaxOpen), ready: make(chan struct{}, 1),
+		requests: map[digest.Digest]*openRequest{}, arriving: map[digest.Digest]*openRequest{}, news: newChangeSignal(),
 	}
 	s.peer = asyncpb.NewAsyncClient(env.Dial(servers[1-s.self]))
 	s.runs.invited = make(chan digest.Digest, 1)
@@ -62,8 +63,8 @@ func newServer(env *party.Env) (*server, error) {
 		return nil, fault.Input(fmt.Errorf("%w; raise memory under [pool] in config.toml", err))
 	}
 	if env.Daemon {
-		disk := diskShelf{env.Home}
-		s.shelf = disk
+		disk := diskStore{env.Home}
+		s.store = disk
 		if err := s.restore(disk); err != nil {
 			return nil, fmt.Errorf("cannot restore the open requests: %w", err)
 		}
@@ -98,9 +99,9 @@ func (s *server) Run(ctx context.Context) error {
 	} else {
 		work.Go(func() { s.follow(ctx) })
 	}
-	if disk, ok := s.shelf.(diskShelf); ok {
+	if disk, ok := s.store.(diskStore); ok {
 		work.Go(func() {
-			for again := true; again; again = sleep(ctx, sweepEvery) {
+			for again := true; again; again = asyncclient.Sleep(ctx, sweepEvery) {
 				if err := disk.sweep(time.Now()); err != nil {
 					s.env.Log.Warn("cannot remove old requests", "error", err)
 				}
@@ -132,26 +133,26 @@ func (s *server) Status(context.Context) party.Status {
 	}}
 }
 
-func (s *server) newDocket(r *request.Request) (*docket, error) {
+func (s *server) newOpenRequest(r *request.Request) (*openRequest, error) {
 	subject, err := async.ForSigning(s.env.Manifest, r)
 	if err != nil {
 		return nil, err
 	}
-	return &docket{
-		id: r.Hash(), request: r, manifest: s.env.Manifest, subject: subject, self: s.self, shelf: s.shelf,
+	return &openRequest{
+		id: r.Hash(), request: r, manifest: s.env.Manifest, subject: subject, self: s.self, store: s.store,
 		wake: make(chan struct{}, 1), ended: make(chan struct{}), erased: make(chan struct{}),
-		news: newBeacon(), held: map[digest.Digest]bool{}, denials: map[int]*async.Decision{},
+		news: newChangeSignal(), held: map[digest.Digest]bool{}, denials: map[int]*async.Decision{},
 	}, nil
 }
 
 // restore takes up the requests on disk. One that cannot be taken up is closed,
 // and does not stop the others.
-func (s *server) restore(disk diskShelf) error {
+func (s *server) restore(disk diskStore) error {
 	ids, err := disk.openIDs()
 	if err != nil {
 		return err
 	}
-	s.filed = make(chan *docket, MaxOpen+len(ids))
+	s.filed = make(chan *openRequest, asyncclient.MaxOpen+len(ids))
 	for _, id := range ids {
 		r, err := disk.request(id)
 		if err != nil {
@@ -161,7 +162,7 @@ func (s *server) restore(disk diskShelf) error {
 			}
 			continue
 		}
-		d, err := s.newDocket(r)
+		d, err := s.newOpenRequest(r)
 		if err != nil {
 			return err
 		}
@@ -182,7 +183,7 @@ func (s *server) restore(disk diskShelf) error {
 				d.end(failure(fmt.Errorf("%s cannot restore it: %w", s.env.Party, err)))
 			}
 		}
-		s.dockets[id] = d
+		s.requests[id] = d
 		s.filed <- d
 	}
 	return nil
@@ -190,7 +191,7 @@ func (s *server) restore(disk diskShelf) error {
 
 // replay checks again all that is on disk for d. No verdict is stored: every
 // approval is settled anew with the other server.
-func (s *server) replay(d *docket, disk diskShelf) error {
+func (s *server) replay(d *openRequest, disk diskStore) error {
 	st, err := disk.load(d.id)
 	if err != nil {
 		return err
@@ -199,8 +200,8 @@ func (s *server) replay(d *docket, disk diskShelf) error {
 	if st.peerOffer == nil {
 		return nil
 	}
-	d.shelf = noShelf{}
-	defer func() { d.shelf = disk }()
+	d.store = noStore{}
+	defer func() { d.store = disk }()
 	if err := d.pair(st.peerOffer); err != nil {
 		return err
 	}
@@ -220,44 +221,44 @@ func (s *server) replay(d *docket, disk diskShelf) error {
 	return nil
 }
 
-// retire puts an ended docket's ending on the shelf, and erases all else. The
-// erasing does not wait for a full disk.
-func (s *server) retire(ctx context.Context, d *docket) {
+// retire puts an ended request's ending in the store, and erases all else (step 7).
+// The erasing does not wait for a full disk.
+func (s *server) retire(ctx context.Context, d *openRequest) {
 	s.announce()
 	s.record(d)
-	closed := &asyncpb.Closed{FormatVersion: shelfVersion, Request: d.request.Marshal(), Standing: d.final, Denials: d.signedDenials()}
-	for retry := backoff(0); ; {
-		err := errors.Join(s.shelf.putClosed(d.id, closed), s.shelf.erase(d.id))
+	closed := &asyncpb.Closed{FormatVersion: storeVersion, Request: d.request.Marshal(), Standing: d.final, Denials: d.signedDenials()}
+	for retry := asyncclient.Backoff(0); ; {
+		err := errors.Join(s.store.putClosed(d.id, closed), s.store.erase(d.id))
 		if err == nil {
 			break
 		}
 		s.env.Log.Error("cannot close the request on disk", "id", d.id, "error", err)
-		if !sleep(ctx, retry.next()) {
+		if !asyncclient.Sleep(ctx, retry.Next()) {
 			return
 		}
 	}
 	close(d.erased)
 	if !s.env.Daemon {
-		// With no shelf, the docket itself has to answer those who watch it.
-		sleep(ctx, time.Minute)
+		// With no store, the request itself has to answer those who watch it.
+		asyncclient.Sleep(ctx, time.Minute)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.dockets, d.id)
+	delete(s.requests, d.id)
 }
 
 // record writes the ending to the logs. Admit has recorded the request.
-func (s *server) record(d *docket) {
+func (s *server) record(d *openRequest) {
 	entry, ending := auditEntry(s.env, d.request), d.final.GetEnding()
 	if ending.GetOutcome() == asyncpb.Ending_OUTCOME_SIGNED {
 		entry = entry.Result(nil)
-		entry.Detail = "approved by " + review.Signers(convert[int](ending.GetSigners()))
+		entry.Detail = "approved by " + review.Signers(asyncclient.ConvertSigners[int](ending.GetSigners()))
 	} else {
-		entry = entry.Result(fmt.Errorf("%w, with %s", endingError(d.final), progress(d.manifest, d.final)))
+		entry = entry.Result(fmt.Errorf("%w, with %s", asyncclient.EndingError(d.final), asyncclient.ProgressOf(d.manifest, d.final)))
 	}
 	s.env.Audit.Note(entry)
-	s.env.Log.Info("request ended", "id", d.id, "outcome", outcomeName(ending), "detail", entry.Detail)
-	s.metrics.endings.WithLabelValues(outcomeName(ending)).Inc()
+	s.env.Log.Info("request ended", "id", d.id, "outcome", asyncclient.OutcomeName(ending), "detail", entry.Detail)
+	s.metrics.endings.WithLabelValues(asyncclient.OutcomeName(ending)).Inc()
 }
 
 // announce wakes those who wait for the list of requests to change.
@@ -267,25 +268,25 @@ func (s *server) announce() {
 	s.news.signal()
 }
 
-func (s *server) docket(id digest.Digest) *docket {
+func (s *server) lookup(id digest.Digest) *openRequest {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.dockets[id]
+	return s.requests[id]
 }
 
-// all returns the dockets, oldest first.
-func (s *server) all() []*docket {
+// all returns the requests, oldest first.
+func (s *server) all() []*openRequest {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.SortedFunc(maps.Values(s.dockets), func(x, y *docket) int {
+	return slices.SortedFunc(maps.Values(s.requests), func(x, y *openRequest) int {
 		return cmp.Or(x.request.Created.Compare(y.request.Created), slices.Compare(x.id[:], y.id[:]))
 	})
 }
 
 // open is all without those that have ended.
-func (s *server) open() []*docket { return slices.DeleteFunc(s.all(), hasEnded) }
+func (s *server) open() []*openRequest { return slices.DeleteFunc(s.all(), hasEnded) }
 
-func hasEnded(d *docket) bool {
+func hasEnded(d *openRequest) bool {
 	select {
 	case <-d.ended:
 		return true

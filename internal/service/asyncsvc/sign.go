@@ -12,6 +12,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
@@ -20,7 +21,7 @@ import (
 const settleTime = 5 * time.Second
 
 // A job's name is the request and the approvals to use. It holds no μ: each
-// server takes that from its own docket.
+// server takes that from its own copy of the request.
 func jobName(id digest.Digest, set async.Set) []byte {
 	w := new(wire.Writer).Fixed(id[:]).Count(len(set))
 	for _, hash := range set {
@@ -42,7 +43,7 @@ func parseJobName(name []byte) (id digest.Digest, set async.Set, err error) {
 // signReady tries one set of each ready request in turn, until the run ends, so
 // that a request with many bad sets does not hold up the others.
 func (s *server) signReady(ctx context.Context, run *mpcsign.Run) {
-	for retry := backoff(0); ; {
+	for retry := asyncclient.Backoff(0); ; {
 		var again <-chan time.Time
 		for _, d := range s.open() {
 			switch err := s.trySet(ctx, run, d); {
@@ -51,7 +52,7 @@ func (s *server) signReady(ctx context.Context, run *mpcsign.Run) {
 				nudge(s.ready)
 			case again == nil:
 				s.env.Log.Warn("cannot sign yet", "id", d.id, "error", err)
-				again = time.After(retry.next())
+				again = time.After(retry.Next())
 			}
 		}
 		select {
@@ -63,7 +64,8 @@ func (s *server) signReady(ctx context.Context, run *mpcsign.Run) {
 	}
 }
 
-func (s *server) trySet(ctx context.Context, run *mpcsign.Run, d *docket) error {
+// trySet is server 1's side of steps 5 and 6.
+func (s *server) trySet(ctx context.Context, run *mpcsign.Run, d *openRequest) error {
 	var job mpcsign.Job
 	var err error
 	d.mu.Lock()
@@ -81,14 +83,14 @@ func (s *server) trySet(ctx context.Context, run *mpcsign.Run, d *docket) error 
 	return err
 }
 
-// accept is server 2's answer to a job. Server 1 only names the request and the
+// accept is server 2's side of step 5. Server 1 only names the request and the
 // set; all that permits the signature is what this server has checked itself.
 func (s *server) accept(ctx context.Context, run *mpcsign.Run, name []byte) (mpcsign.Job, error) {
 	id, set, err := parseJobName(name)
 	if err != nil {
 		return mpcsign.Job{}, err
 	}
-	d := s.docket(id)
+	d := s.lookup(id)
 	if d == nil {
 		return mpcsign.Job{}, errUnknown
 	}
@@ -114,12 +116,12 @@ func (s *server) accept(ctx context.Context, run *mpcsign.Run, name []byte) (mpc
 
 // prepare is the last gate before a server's halves enter the MPC. The caller
 // holds d.mu, and sees to it that the job's Done is called.
-func (s *server) prepare(d *docket, run *mpcsign.Run, set async.Set) (mpcsign.Job, error) {
+func (s *server) prepare(d *openRequest, run *mpcsign.Run, set async.Set) (mpcsign.Job, error) {
 	switch {
 	case d.final != nil:
-		return mpcsign.Job{}, endingError(d.final)
+		return mpcsign.Job{}, asyncclient.EndingError(d.final)
 	case d.box == nil:
-		return mpcsign.Job{}, errUnpaired
+		return mpcsign.Job{}, asyncclient.ErrUnpaired
 	}
 	// Days may have passed since the request was admitted.
 	if _, err := s.env.Policy.Client(d.request.Client.Fingerprint()); err != nil {
@@ -148,19 +150,19 @@ func (s *server) prepare(d *docket, run *mpcsign.Run, set async.Set) (mpcsign.Jo
 
 // conclude applies the result of a job. After any error but a refused Load, the
 // same set is tried again.
-func (s *server) conclude(d *docket, signers []int, signature []byte, err error) {
+func (s *server) conclude(d *openRequest, signers []int, signature []byte, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.abort = nil
 	switch {
 	case d.final != nil:
 	case err == nil:
-		d.end(&asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_SIGNED, Signature: signature, Signers: convert[uint32](signers)})
+		d.end(&asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_SIGNED, Signature: signature, Signers: asyncclient.ConvertSigners[uint32](signers)})
 	case errors.Is(err, mpcsign.ErrLoadRefused):
 		s.env.Log.Warn("a set of approvals does not give the key; one of its signers or the other server is at fault", "id", d.id, "signers", signers)
 		s.metrics.loadsRefused.Inc()
 		d.box.Fail(signers)
-		if err := s.shelf.putFailedSets(d.id, d.box.Failed()); err != nil {
+		if err := s.store.putFailedSets(d.id, d.box.Failed()); err != nil {
 			s.env.Log.Error("cannot store the failed sets", "id", d.id, "error", err)
 		}
 		d.news.signal()

@@ -16,6 +16,7 @@ import (
 	arith "github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/party"
 )
 
@@ -137,7 +138,7 @@ func TestPolicyAndPersonMix(t *testing.T) {
 	} {
 		eventually(t, fmt.Sprintf("the log of %s holds %v", p, want), func() bool { return slices.Equal(g.events(p), want) })
 	}
-	refused(t, g.client.Cancel(t.Context(), f.id), ErrSigned)
+	refused(t, g.client.Cancel(t.Context(), f.id), asyncclient.ErrSigned)
 }
 
 func TestWaitShowsProgressAndCancelsWhenInterrupted(t *testing.T) {
@@ -148,7 +149,7 @@ func TestWaitShowsProgressAndCancelsWhenInterrupted(t *testing.T) {
 	ctx, interrupt := context.WithCancel(t.Context())
 	stages, result := make(chan string, 100), make(chan error)
 	go func() {
-		_, err := g.client.Sign(ctx, r, message, Options{Progress: func(p party.Progress) { stages <- p.Stage }})
+		_, err := g.client.Sign(ctx, r, message, asyncclient.Options{Progress: func(p party.Progress) { stages <- p.Stage }})
 		result <- err
 	}()
 	await := func(want string) {
@@ -170,7 +171,7 @@ func TestWaitShowsProgressAndCancelsWhenInterrupted(t *testing.T) {
 	if err := <-result; !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
-	refused(t, f.state().Err(), ErrCancelled)
+	refused(t, f.state().Err(), asyncclient.ErrCancelled)
 }
 
 func TestRevokedClientGetsNoSignature(t *testing.T) {

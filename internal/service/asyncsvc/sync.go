@@ -8,6 +8,7 @@ import (
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
@@ -25,8 +26,8 @@ const (
 	farewellTime = 2 * time.Second
 )
 
-// tend looks after a docket until it is closed or the server stops.
-func (s *server) tend(ctx context.Context, d *docket) {
+// tend looks after a request until it is closed or the server stops.
+func (s *server) tend(ctx context.Context, d *openRequest) {
 	syncing, stop := context.WithCancel(ctx)
 	stopped := make(chan struct{})
 	go func() {
@@ -52,7 +53,7 @@ func (s *server) tend(ctx context.Context, d *docket) {
 
 // awaitEnding ends d at its deadline, if nothing else has. It calls nobody, so no
 // peer can hold it up.
-func (s *server) awaitEnding(ctx context.Context, d *docket) {
+func (s *server) awaitEnding(ctx context.Context, d *openRequest) {
 	for began := time.Now(); ; {
 		select {
 		case <-ctx.Done():
@@ -71,12 +72,12 @@ func (s *server) awaitEnding(ctx context.Context, d *docket) {
 	}
 }
 
-func (s *server) keepInSync(ctx context.Context, d *docket) {
-	for retry := backoff(0); ctx.Err() == nil; {
+func (s *server) keepInSync(ctx context.Context, d *openRequest) {
+	for retry := asyncclient.Backoff(0); ctx.Err() == nil; {
 		pause := syncEvery
 		if err := s.sync(ctx, d); err != nil {
 			s.env.Log.Debug("cannot sync", "id", d.id, "error", err)
-			pause = retry.next()
+			pause = retry.Next()
 		} else {
 			retry = 0
 		}
@@ -90,8 +91,9 @@ func (s *server) keepInSync(ctx context.Context, d *docket) {
 
 // sync sends the other server this one's offer and unsynced decisions, with its
 // image of each approval, and takes the same from the answer. The exchange is
-// idempotent and keeps no state of its own, so either end may restart.
-func (s *server) sync(ctx context.Context, d *docket) error {
+// that of step 4. It is idempotent and keeps no state of its own, so either end
+// may restart.
+func (s *server) sync(ctx context.Context, d *openRequest) error {
 	d.mu.Lock()
 	if d.final != nil {
 		d.mu.Unlock()
@@ -108,7 +110,7 @@ func (s *server) sync(ctx context.Context, d *docket) error {
 	}
 	d.mu.Unlock()
 
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	ctx, cancel := context.WithTimeout(ctx, asyncclient.CallTimeout)
 	defer cancel()
 	in, err := s.peer.Sync(ctx, out)
 	if err != nil {
@@ -127,7 +129,7 @@ func (s *server) sync(ctx context.Context, d *docket) error {
 		d.end(failure(fmt.Errorf("%s has lost it; file it again", servers[1-s.self])))
 		return nil
 	case in.GetUnknown():
-		return errUnpaired
+		return asyncclient.ErrUnpaired
 	case len(in.GetImages()) != len(sent):
 		return errors.New("the other server's answer has the wrong number of images")
 	}
@@ -195,7 +197,7 @@ func (s *server) Sync(ctx context.Context, in *asyncpb.SyncRequest) (*asyncpb.Sy
 }
 
 // pair is d.pair, and makes the request known to the signers.
-func (s *server) pair(d *docket, offer []byte) error {
+func (s *server) pair(d *openRequest, offer []byte) error {
 	wasPaired := d.call != nil
 	err := d.pair(offer)
 	if errors.Is(err, errOfferChanged) {
@@ -208,7 +210,7 @@ func (s *server) pair(d *docket, offer []byte) error {
 
 // adopt ends d as the other server says that it has. Either server can stop a
 // request anyway, so only a signature, and who denied, need checking.
-func (s *server) adopt(d *docket, theirs *asyncpb.Ending, denials [][]byte) error {
+func (s *server) adopt(d *openRequest, theirs *asyncpb.Ending, denials [][]byte) error {
 	ending := &asyncpb.Ending{Outcome: theirs.GetOutcome()}
 	switch ending.GetOutcome() {
 	case asyncpb.Ending_OUTCOME_SIGNED:

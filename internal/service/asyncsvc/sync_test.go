@@ -6,6 +6,7 @@ import (
 
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/service/approvals/review"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
@@ -13,7 +14,7 @@ import (
 func (f filed) denial(signer int, reason string) (e *async.Envelope) {
 	f.t.Helper()
 	papers := f.papers()
-	f.withDesk(signer, func(d *Desk) {
+	f.withApprover(signer, func(d *Approver) {
 		var err error
 		e, err = d.Deny(f.t.Context(), papers, reason)
 		check(f.t, err)
@@ -26,10 +27,10 @@ func (f filed) denial(signer int, reason string) (e *async.Envelope) {
 func (f filed) recordAt(server int) *review.Progress {
 	f.t.Helper()
 	f.erased()
-	closed, err := f.servers[server].shelf.closed(f.id)
+	closed, err := f.servers[server].store.closed(f.id)
 	check(f.t, err)
-	refused(f.t, endingError(closed.GetStanding()), ErrDenied)
-	return progress(f.manifest, closed.GetStanding())
+	refused(f.t, asyncclient.EndingError(closed.GetStanding()), asyncclient.ErrDenied)
+	return asyncclient.ProgressOf(f.manifest, closed.GetStanding())
 }
 
 func TestBothServersRecordWhoDenied(t *testing.T) {
@@ -37,7 +38,7 @@ func TestBothServersRecordWhoDenied(t *testing.T) {
 	want := []review.Note{{Signer: 1, Reason: "wrong tag"}, {Signer: 3, Reason: "too early"}}
 	denyAtFirst := func(f filed) {
 		for _, n := range want {
-			_, err := g.client.servers[0].Decide(t.Context(), &asyncpb.DecideRequest{Id: f.id[:], Decision: f.denial(n.Signer, string(n.Reason)).Decision})
+			_, err := g.direct(g.clients[0], 0).Decide(t.Context(), &asyncpb.DecideRequest{Id: f.id[:], Decision: f.denial(n.Signer, string(n.Reason)).Decision})
 			check(t, err)
 		}
 	}

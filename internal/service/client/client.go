@@ -51,6 +51,8 @@ type Session struct {
 type Local interface {
 	// Env starts a party, if it is not running yet.
 	Env(p group.Party) (*party.Env, error)
+	// Approve has a signer of an async group approve a request that is filed.
+	Approve(ctx context.Context, signer int, r *request.Request, message *request.Message) error
 	// Blame returns the homes' own errors, if they are the cause of err, or else err.
 	Blame(err error) error
 	Close() error

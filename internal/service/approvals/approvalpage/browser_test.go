@@ -148,8 +148,8 @@ func TestInChromium(t *testing.T) {
 	barred.Obstacle = "the policy does not allow this context"
 	swapped := sheet("Release 4.2.0", nil, 1, 2, 5)
 	swapped.Content = nil
-	desk := &testDesk{sheets: []review.Sheet{certificate, disguised, barred, swapped}}
-	page := serve(t, desk)
+	approver := &testApprover{sheets: []review.Sheet{certificate, disguised, barred, swapped}}
+	page := serve(t, approver)
 	item := func(s review.Sheet) string { return fmt.Sprintf(`li[data-id="%s"] button`, s.ID) }
 
 	b := startBrowser(t)
@@ -165,7 +165,7 @@ func TestInChromium(t *testing.T) {
 
 	b.click("#approve")
 	b.click("#approve-back")
-	if got := desk.decided(); len(got) > 0 {
+	if got := approver.decided(); len(got) > 0 {
 		t.Fatalf("going back decided %q", got)
 	}
 	b.click("#approve")
@@ -211,7 +211,7 @@ func TestInChromium(t *testing.T) {
 	second.do(chromedp.Navigate(page.URL()))
 	second.await("#problem", "This address has been used")
 
-	if got, want := desk.decided(), []string{"approve " + certificate.ID, "deny " + disguised.ID + " <b>no</b>"}; !slices.Equal(got, want) {
+	if got, want := approver.decided(), []string{"approve " + certificate.ID, "deny " + disguised.ID + " <b>no</b>"}; !slices.Equal(got, want) {
 		t.Errorf("decisions are %q, want %q", got, want)
 	}
 }

@@ -25,9 +25,9 @@ import (
 	"github.com/quorate/quorate/internal/service/approvals/review"
 )
 
-// A Desk is the signer behind the page. An id is a [review.Sheet.ID], which
+// An Approver is the signer behind the page. An id is a [review.Sheet.ID], which
 // binds a decision to the very request that was shown.
-type Desk interface {
+type Approver interface {
 	// Pending lists the open requests, without their messages.
 	Pending(ctx context.Context) ([]*review.Sheet, error)
 	// Review reads and checks one request's message.
@@ -36,8 +36,8 @@ type Desk interface {
 	Deny(ctx context.Context, id, reason string) error
 }
 
-// Approver says in whose name the page acts.
-type Approver struct {
+// Owner says in whose name the page acts.
+type Owner struct {
 	Signer int `json:"signer"`
 	// Key describes the group's key, for someone who approves for several.
 	Key string `json:"key"`
@@ -58,8 +58,8 @@ const (
 
 // A Page is a listening approvers' page.
 type Page struct {
-	desk     Desk
 	approver Approver
+	owner    Owner
 	listener net.Listener
 	host     string
 	token    string
@@ -70,7 +70,7 @@ type Page struct {
 
 // Listen opens the page on address, which must be a loopback IP address and a
 // port. Port 0 picks a free one.
-func Listen(address string, desk Desk, approver Approver) (*Page, error) {
+func Listen(address string, approver Approver, owner Owner) (*Page, error) {
 	at, err := netip.ParseAddrPort(address)
 	if err != nil || !at.Addr().IsLoopback() {
 		return nil, fmt.Errorf("the page is served on loopback only, so %q will not do; give an address such as 127.0.0.1:8400", address)
@@ -79,7 +79,7 @@ func Listen(address string, desk Desk, approver Approver) (*Page, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening the page: %w", err)
 	}
-	return &Page{desk: desk, approver: approver, listener: listener, host: listener.Addr().String(), token: rand.Text()}, nil
+	return &Page{approver: approver, owner: owner, listener: listener, host: listener.Addr().String(), token: rand.Text()}, nil
 }
 
 // URL returns the address to open. It works once. The token is in the
@@ -111,15 +111,15 @@ func (p *Page) routes() http.Handler {
 		})
 	}
 	mux.HandleFunc("POST /api/session", p.startSession)
-	mux.Handle("GET /api/approver", api(p, func(*http.Request) (Approver, error) { return p.approver, nil }))
+	mux.Handle("GET /api/approver", api(p, func(*http.Request) (Owner, error) { return p.owner, nil }))
 	mux.Handle("GET /api/requests", api(p, func(r *http.Request) ([]*review.Sheet, error) {
-		return p.desk.Pending(r.Context())
+		return p.approver.Pending(r.Context())
 	}))
 	mux.Handle("GET /api/requests/{id}", api(p, func(r *http.Request) (*review.Sheet, error) {
-		return p.desk.Review(r.Context(), r.PathValue("id"))
+		return p.approver.Review(r.Context(), r.PathValue("id"))
 	}))
 	mux.Handle("POST /api/requests/{id}/approve", api(p, func(r *http.Request) (struct{}, error) {
-		return struct{}{}, p.desk.Approve(r.Context(), r.PathValue("id"))
+		return struct{}{}, p.approver.Approve(r.Context(), r.PathValue("id"))
 	}))
 	mux.Handle("POST /api/requests/{id}/deny", api(p, func(r *http.Request) (struct{}, error) {
 		var body struct {
@@ -128,7 +128,7 @@ func (p *Page) routes() http.Handler {
 		if err := json.NewDecoder(r.Body).Decode(&body); err != nil {
 			return struct{}{}, fmt.Errorf("reading the reason: %w", err)
 		}
-		return struct{}{}, p.desk.Deny(r.Context(), r.PathValue("id"), body.Reason)
+		return struct{}{}, p.approver.Deny(r.Context(), r.PathValue("id"), body.Reason)
 	}))
 	return mux
 }

@@ -16,28 +16,28 @@ import (
 
 const self = 3
 
-// testDesk holds sheets in memory, and records the decisions that reach it.
-type testDesk struct {
+// testApprover holds sheets in memory, and records the decisions that reach it.
+type testApprover struct {
 	mu        sync.Mutex
 	sheets    []review.Sheet
 	decisions []string
 }
 
-func (d *testDesk) Pending(context.Context) ([]*review.Sheet, error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
+func (a *testApprover) Pending(context.Context) ([]*review.Sheet, error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
 	var list []*review.Sheet
-	for _, s := range d.sheets {
+	for _, s := range a.sheets {
 		s.Content = nil
 		list = append(list, &s)
 	}
 	return list, nil
 }
 
-func (d *testDesk) Review(_ context.Context, id string) (*review.Sheet, error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for _, s := range d.sheets {
+func (a *testApprover) Review(_ context.Context, id string) (*review.Sheet, error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for _, s := range a.sheets {
 		if s.ID == id && s.Content != nil {
 			return &s, nil
 		}
@@ -45,39 +45,39 @@ func (d *testDesk) Review(_ context.Context, id string) (*review.Sheet, error) {
 	return nil, errors.New("the message does not match the request")
 }
 
-func (d *testDesk) Approve(_ context.Context, id string) error {
-	return d.decide(id, "approve "+id, func(p *review.Progress) { p.Approved = append(slices.Clone(p.Approved), self) })
+func (a *testApprover) Approve(_ context.Context, id string) error {
+	return a.decide(id, "approve "+id, func(p *review.Progress) { p.Approved = append(slices.Clone(p.Approved), self) })
 }
 
-func (d *testDesk) Deny(_ context.Context, id, reason string) error {
-	return d.decide(id, "deny "+id+" "+reason, func(p *review.Progress) {
+func (a *testApprover) Deny(_ context.Context, id, reason string) error {
+	return a.decide(id, "deny "+id+" "+reason, func(p *review.Progress) {
 		p.Denied = append(slices.Clone(p.Denied), review.Note{Signer: self, Reason: review.Text(reason)})
 	})
 }
 
-func (d *testDesk) decide(id, decision string, update func(*review.Progress)) error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.decisions = append(d.decisions, decision)
-	for i, s := range d.sheets {
+func (a *testApprover) decide(id, decision string, update func(*review.Progress)) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.decisions = append(a.decisions, decision)
+	for i, s := range a.sheets {
 		if s.ID == id {
 			progress := *s.Progress
 			update(&progress)
-			d.sheets[i].Progress = &progress
+			a.sheets[i].Progress = &progress
 		}
 	}
 	return nil
 }
 
-func (d *testDesk) decided() []string {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return slices.Clone(d.decisions)
+func (a *testApprover) decided() []string {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return slices.Clone(a.decisions)
 }
 
-func serve(t *testing.T, desk Desk) *Page {
+func serve(t *testing.T, approver Approver) *Page {
 	t.Helper()
-	page, err := Listen("127.0.0.1:0", desk, Approver{Signer: self, Key: "ML-DSA-65, 4 of 7"})
+	page, err := Listen("127.0.0.1:0", approver, Owner{Signer: self, Key: "ML-DSA-65, 4 of 7"})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -115,8 +115,8 @@ func (c call) to(t *testing.T, p *Page) (status int, body string) {
 }
 
 func TestGuards(t *testing.T) {
-	desk := &testDesk{}
-	page := serve(t, desk)
+	approver := &testApprover{}
+	page := serve(t, approver)
 	own := "http://" + page.host
 	expect := func(what string, c call, want int) string {
 		t.Helper()
@@ -146,19 +146,19 @@ func TestGuards(t *testing.T) {
 	expect("read from another Origin", call{http.MethodGet, "/api/requests", "", "null", key, ""}, http.StatusForbidden)
 	expect("approval by GET", call{http.MethodGet, approve, "", own, key, ""}, http.StatusMethodNotAllowed)
 	expect("large body", call{post, "/api/requests/1/deny", "", own, key, `{"reason":"` + strings.Repeat("x", maxBody) + `"}`}, http.StatusUnprocessableEntity)
-	if got := desk.decided(); len(got) > 0 {
-		t.Fatalf("refused calls reached the desk: %q", got)
+	if got := approver.decided(); len(got) > 0 {
+		t.Fatalf("refused calls reached the approver: %q", got)
 	}
 
 	expect("the page's own call", call{post, approve, "", own, key, ""}, http.StatusOK)
-	if got := desk.decided(); !slices.Equal(got, []string{"approve 1"}) {
+	if got := approver.decided(); !slices.Equal(got, []string{"approve 1"}) {
 		t.Errorf("decisions are %q", got)
 	}
 }
 
 func TestListensOnLoopbackOnly(t *testing.T) {
 	for _, address := range []string{":0", "0.0.0.0:0", "[::]:0", "192.0.2.1:0", "example.com:80", ""} {
-		if _, err := Listen(address, &testDesk{}, Approver{}); err == nil || !strings.Contains(err.Error(), "loopback only") {
+		if _, err := Listen(address, &testApprover{}, Owner{}); err == nil || !strings.Contains(err.Error(), "loopback only") {
 			t.Errorf("%q: %v", address, err)
 		}
 	}

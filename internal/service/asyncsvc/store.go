@@ -19,12 +19,13 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
-// A shelf keeps a server's requests through restarts. Every write is atomic and
+// A requestStore keeps a server's requests through restarts. Every write is atomic and
 // synced before it returns.
-type shelf interface {
+type requestStore interface {
 	// putMessage stores what fill writes, unless fill fails.
 	putMessage(id digest.Digest, fill func(io.Writer) error) error
 	openMessage(id digest.Digest) (*request.Message, error)
@@ -55,31 +56,31 @@ const (
 	closedDir      = "closed"    // a file for each request that has ended
 	keyPrefix      = "one-time-" // in the home's sealed files
 
-	shelfVersion = 1
+	storeVersion = 1
 	failedFormat = "quorate-failed-sets"
 )
 
-// A diskShelf is the shelf of a daemon.
-type diskShelf struct{ home *store.Home }
+// A diskStore is the store of a daemon.
+type diskStore struct{ home *store.Home }
 
 func openFile(id digest.Digest, name string) string { return path.Join(openDir, id.String(), name) }
 func closedFile(id digest.Digest) string            { return path.Join(closedDir, id.String()) }
 func keyName(id digest.Digest) string               { return keyPrefix + id.String() }
 
-func (s diskShelf) list(dir string) ([]string, error) { return store.Dir(s.home.Dir()).List(dir) }
+func (s diskStore) list(dir string) ([]string, error) { return store.Dir(s.home.Dir()).List(dir) }
 
-func (s diskShelf) putMessage(id digest.Digest, fill func(io.Writer) error) error {
+func (s diskStore) putMessage(id digest.Digest, fill func(io.Writer) error) error {
 	if err := atomicfile.MkdirAll(s.home.Path(openFile(id, ""))); err != nil {
 		return err
 	}
 	return atomicfile.WriteFunc(s.home.Path(openFile(id, messageFile)), 0o600, fill)
 }
 
-func (s diskShelf) openMessage(id digest.Digest) (*request.Message, error) {
+func (s diskStore) openMessage(id digest.Digest) (*request.Message, error) {
 	return request.OpenFile(s.home.Path(openFile(id, messageFile)))
 }
 
-func (s diskShelf) putRequest(r *request.Request, key *async.Key) error {
+func (s diskStore) putRequest(r *request.Request, key *async.Key) error {
 	secret := key.Marshal()
 	defer clear(secret)
 	if err := s.home.Seal(keyName(r.Hash()), secret); err != nil {
@@ -88,41 +89,41 @@ func (s diskShelf) putRequest(r *request.Request, key *async.Key) error {
 	return s.home.WriteFile(openFile(r.Hash(), requestFile), r.Marshal())
 }
 
-func (s diskShelf) putPeerOffer(id digest.Digest, offer []byte) error {
+func (s diskStore) putPeerOffer(id digest.Digest, offer []byte) error {
 	return s.home.WriteFile(openFile(id, peerOfferFile), offer)
 }
 
-func (s diskShelf) putDecision(id digest.Digest, d *async.Decision) error {
+func (s diskStore) putDecision(id digest.Digest, d *async.Decision) error {
 	return s.home.WriteFile(openFile(id, decisionPrefix+d.Hash.String()), d.Bytes())
 }
 
-func (s diskShelf) decision(id, hash digest.Digest) ([]byte, error) {
+func (s diskStore) decision(id, hash digest.Digest) ([]byte, error) {
 	return s.home.ReadFile(openFile(id, decisionPrefix+hash.String()))
 }
 
-func (s diskShelf) putFailedSets(id digest.Digest, sets [][]int) error {
+func (s diskStore) putFailedSets(id digest.Digest, sets [][]int) error {
 	return s.home.WriteFile(openFile(id, failedFile), marshalFailedSets(sets))
 }
 
 func marshalFailedSets(sets [][]int) []byte {
-	w := new(wire.Writer).Header(failedFormat, shelfVersion).Count(len(sets))
+	w := new(wire.Writer).Header(failedFormat, storeVersion).Count(len(sets))
 	for _, set := range sets {
-		w.Bytes(convert[byte](set))
+		w.Bytes(asyncclient.ConvertSigners[byte](set))
 	}
 	return w.Finish()
 }
 
 func parseFailedSets(data []byte) ([][]int, error) {
 	r := wire.NewReader(data)
-	r.Header(failedFormat, shelfVersion)
+	r.Header(failedFormat, storeVersion)
 	sets := make([][]int, r.Count(async.MaxLoads))
 	for i := range sets {
-		sets[i] = convert[int](r.Bytes(group.MaxSigners))
+		sets[i] = asyncclient.ConvertSigners[int](r.Bytes(group.MaxSigners))
 	}
 	return sets, r.Finish()
 }
 
-func (s diskShelf) erase(id digest.Digest) error {
+func (s diskStore) erase(id digest.Digest) error {
 	err := s.home.EraseSealed(keyName(id))
 	// A message opens nothing, and a cancellation cannot wait while gigabytes are overwritten.
 	message := s.home.Path(openFile(id, messageFile))
@@ -132,7 +133,7 @@ func (s diskShelf) erase(id digest.Digest) error {
 	return errors.Join(err, s.home.RemoveFile(openFile(id, "")))
 }
 
-func (s diskShelf) putClosed(id digest.Digest, c *asyncpb.Closed) error {
+func (s diskStore) putClosed(id digest.Digest, c *asyncpb.Closed) error {
 	data, err := proto.Marshal(c)
 	if err != nil {
 		return err
@@ -140,13 +141,13 @@ func (s diskShelf) putClosed(id digest.Digest, c *asyncpb.Closed) error {
 	return s.home.WriteFile(closedFile(id), data)
 }
 
-func (s diskShelf) closed(id digest.Digest) (*asyncpb.Closed, error) {
+func (s diskStore) closed(id digest.Digest) (*asyncpb.Closed, error) {
 	data, err := s.home.ReadFile(closedFile(id))
 	if err != nil {
 		return nil, err
 	}
 	c := new(asyncpb.Closed)
-	if err := proto.Unmarshal(data, c); err != nil || c.GetFormatVersion() != shelfVersion || c.GetStanding().GetEnding() == nil {
+	if err := proto.Unmarshal(data, c); err != nil || c.GetFormatVersion() != storeVersion || c.GetStanding().GetEnding() == nil {
 		return nil, fmt.Errorf("the record of request %s is damaged, or was written by a newer quorate", id.Short())
 	}
 	return c, nil
@@ -154,7 +155,7 @@ func (s diskShelf) closed(id digest.Digest) (*asyncpb.Closed, error) {
 
 // openIDs lists the requests that were open when the server stopped. It erases
 // what a crash left of any that was half filed or half closed.
-func (s diskShelf) openIDs() ([]digest.Digest, error) {
+func (s diskStore) openIDs() ([]digest.Digest, error) {
 	dirs, err := s.list(openDir)
 	if err != nil {
 		return nil, err
@@ -180,12 +181,12 @@ func (s diskShelf) openIDs() ([]digest.Digest, error) {
 	return open, nil
 }
 
-func (s diskShelf) lacks(name string) bool {
+func (s diskStore) lacks(name string) bool {
 	_, err := os.Stat(s.home.Path(name))
 	return errors.Is(err, fs.ErrNotExist)
 }
 
-func (s diskShelf) request(id digest.Digest) (*request.Request, error) {
+func (s diskStore) request(id digest.Digest) (*request.Request, error) {
 	data, err := s.home.ReadFile(openFile(id, requestFile))
 	if err != nil {
 		return nil, err
@@ -197,7 +198,7 @@ func (s diskShelf) request(id digest.Digest) (*request.Request, error) {
 	return r, err
 }
 
-// stored is what is on the shelf for an open request, besides the request.
+// stored is what is in the store for an open request, besides the request.
 type stored struct {
 	key        *async.Key
 	hasMessage bool
@@ -206,7 +207,7 @@ type stored struct {
 	failedSets [][]int
 }
 
-func (s diskShelf) load(id digest.Digest) (*stored, error) {
+func (s diskStore) load(id digest.Digest) (*stored, error) {
 	names, err := s.list(openFile(id, ""))
 	if err != nil {
 		return nil, err
@@ -242,7 +243,7 @@ func (s diskShelf) load(id digest.Digest) (*stored, error) {
 
 // sweep removes the records of requests whose deadline is KeepClosed past. Until
 // its deadline, a record is what stops a request from being filed again.
-func (s diskShelf) sweep(now time.Time) error {
+func (s diskStore) sweep(now time.Time) error {
 	names, err := s.list(closedDir)
 	for _, name := range names {
 		file := s.home.Path(path.Join(closedDir, name))
@@ -259,19 +260,19 @@ func (s diskShelf) sweep(now time.Time) error {
 	return err
 }
 
-// noShelf is the shelf of a server that lives for one command. Nothing outlasts
+// noStore is the store of a server that lives for one command. Nothing outlasts
 // that command, and several may share the homes at once.
-type noShelf struct{}
+type noStore struct{}
 
-var errNoShelf = errors.New("a server that runs for one command keeps no messages")
+var errNoStore = errors.New("a server that runs for one command keeps no messages")
 
-func (noShelf) putMessage(digest.Digest, func(io.Writer) error) error { return errNoShelf }
-func (noShelf) openMessage(digest.Digest) (*request.Message, error)   { return nil, errNoShelf }
-func (noShelf) putRequest(*request.Request, *async.Key) error         { return nil }
-func (noShelf) putPeerOffer(digest.Digest, []byte) error              { return nil }
-func (noShelf) putDecision(digest.Digest, *async.Decision) error      { return nil }
-func (noShelf) decision(_, _ digest.Digest) ([]byte, error)           { return nil, fs.ErrNotExist }
-func (noShelf) putFailedSets(digest.Digest, [][]int) error            { return nil }
-func (noShelf) erase(digest.Digest) error                             { return nil }
-func (noShelf) putClosed(digest.Digest, *asyncpb.Closed) error        { return nil }
-func (noShelf) closed(digest.Digest) (*asyncpb.Closed, error)         { return nil, fs.ErrNotExist }
+func (noStore) putMessage(digest.Digest, func(io.Writer) error) error { return errNoStore }
+func (noStore) openMessage(digest.Digest) (*request.Message, error)   { return nil, errNoStore }
+func (noStore) putRequest(*request.Request, *async.Key) error         { return nil }
+func (noStore) putPeerOffer(digest.Digest, []byte) error              { return nil }
+func (noStore) putDecision(digest.Digest, *async.Decision) error      { return nil }
+func (noStore) decision(_, _ digest.Digest) ([]byte, error)           { return nil, fs.ErrNotExist }
+func (noStore) putFailedSets(digest.Digest, [][]int) error            { return nil }
+func (noStore) erase(digest.Digest) error                             { return nil }
+func (noStore) putClosed(digest.Digest, *asyncpb.Closed) error        { return nil }
+func (noStore) closed(digest.Digest) (*asyncpb.Closed, error)         { return nil, fs.ErrNotExist }

@@ -1,4 +1,4 @@
-package asyncsvc
+package asyncclient
 
 import (
 	"errors"
@@ -20,17 +20,17 @@ var (
 	ErrFailed    = errors.New("the request failed")
 )
 
+// MaxReportedSets is how many of the failed sets a standing lists.
+const MaxReportedSets = 16
+
 // maxDetail bounds, in bytes, the words that a server keeps or shows of another's.
 const maxDetail = 1024
 
-func failure(why error) *asyncpb.Ending {
-	return &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_FAILED, Detail: clip(why.Error())}
-}
+// Clip cuts another party's words to the length that is kept.
+func Clip(s string) string { return strings.ToValidUTF8(s[:min(len(s), maxDetail)], "?") }
 
-func clip(s string) string { return strings.ToValidUTF8(s[:min(len(s), maxDetail)], "?") }
-
-// endingError says why a closed request takes nothing more.
-func endingError(s *asyncpb.Standing) error {
+// EndingError says why a closed request takes nothing more.
+func EndingError(s *asyncpb.Standing) error {
 	var err error
 	switch s.GetEnding().GetOutcome() {
 	case asyncpb.Ending_OUTCOME_SIGNED:
@@ -44,21 +44,21 @@ func endingError(s *asyncpb.Standing) error {
 	case asyncpb.Ending_OUTCOME_FAILED, asyncpb.Ending_OUTCOME_UNSPECIFIED:
 		fallthrough
 	default:
-		err = fmt.Errorf("%w: %s", ErrFailed, review.Text(clip(s.GetEnding().GetDetail())))
+		err = fmt.Errorf("%w: %s", ErrFailed, review.Text(Clip(s.GetEnding().GetDetail())))
 	}
 	return fault.Refused(err)
 }
 
-// outcomeName is "open", or the outcome in lower case.
-func outcomeName(e *asyncpb.Ending) string {
+// OutcomeName is "open", or the outcome in lower case.
+func OutcomeName(e *asyncpb.Ending) string {
 	if e == nil {
 		return "open"
 	}
 	return strings.ToLower(strings.TrimPrefix(e.GetOutcome().String(), "OUTCOME_"))
 }
 
-// progress puts a server's account into the form that people are shown.
-func progress(m *group.Manifest, s *asyncpb.Standing) *review.Progress {
+// ProgressOf puts a server's reply into the form that people are shown.
+func ProgressOf(m *group.Manifest, s *asyncpb.Standing) *review.Progress {
 	notes := func(from []*asyncpb.Standing_Note) []review.Note {
 		to := []review.Note{}
 		for _, n := range atMost(from, m.Signers()) {
@@ -68,21 +68,21 @@ func progress(m *group.Manifest, s *asyncpb.Standing) *review.Progress {
 	}
 	p := &review.Progress{
 		Threshold: m.Threshold, Signers: m.Signers(),
-		Approved: convert[int](atMost(s.GetApproved(), m.Signers())),
+		Approved: ConvertSigners[int](atMost(s.GetApproved(), m.Signers())),
 		Denied:   notes(s.GetDenied()), SetAside: notes(s.GetSetAside()),
 		FailedSets: int(s.GetFailedSetCount()),
-		Obstacle:   review.Text(clip(s.GetObstacle())),
+		Obstacle:   review.Text(Clip(s.GetObstacle())),
 	}
-	for _, set := range atMost(s.GetFailedSets(), maxReportedSets) {
-		p.LatestFailed = append(p.LatestFailed, convert[int](atMost(set, m.Signers())))
+	for _, set := range atMost(s.GetFailedSets(), MaxReportedSets) {
+		p.LatestFailed = append(p.LatestFailed, ConvertSigners[int](atMost(set, m.Signers())))
 	}
 	return p
 }
 
 func atMost[T any](s []T, n int) []T { return s[:min(len(s), n)] }
 
-// convert changes the type of a list of signers, each of which fits in a byte.
-func convert[To, From int | uint32 | byte](from []From) []To {
+// ConvertSigners changes the type of a list of signers, each of which fits in a byte.
+func ConvertSigners[To, From int | uint32 | byte](from []From) []To {
 	to := make([]To, len(from))
 	for i, x := range from {
 		to[i] = To(x)

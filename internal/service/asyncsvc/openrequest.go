@@ -13,34 +13,32 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
-// maxReportedSets is how many of the failed sets a standing lists.
-const maxReportedSets = 16
-
-// A docket is one request on one server. It is filed, then paired when the other
-// server's offer arrives, and at last ended. Whatever changes it is on the shelf
+// An openRequest is one request on one server. It is filed, then paired when the other
+// server's offer arrives, and at last ended. Whatever changes it is in the store
 // first, but for the ending, which the server's tend puts there.
 //
 // Methods that do not take mu themselves need it held.
-type docket struct {
+type openRequest struct {
 	id         digest.Digest
 	request    *request.Request
 	manifest   *group.Manifest
 	subject    *async.Subject
 	self       int // 0 on server 1
 	hasMessage bool
-	shelf      shelf
+	store      requestStore
 	// wake asks for a sync with the other server.
 	wake chan struct{}
-	// ended is closed with the ending, and erased once that is on the shelf and
+	// ended is closed with the ending, and erased once that is in the store and
 	// the rest is gone from it.
 	ended, erased chan struct{}
 
 	mu      sync.Mutex
-	news    beacon
+	news    changeSignal
 	key     *async.Key
 	offers  [2][]byte
 	call    *async.Call // nil until paired
@@ -59,8 +57,8 @@ type docket struct {
 	final *asyncpb.Standing
 }
 
-// pair takes the other server's offer. The first one stands.
-func (d *docket) pair(offer []byte) error {
+// pair takes the other server's offer (step 2). The first one stands.
+func (d *openRequest) pair(offer []byte) error {
 	if d.call != nil {
 		if !bytes.Equal(offer, d.offers[1-d.self]) {
 			return errOfferChanged
@@ -73,7 +71,7 @@ func (d *docket) pair(offer []byte) error {
 	if err != nil {
 		return fault.Refused(err)
 	}
-	if err := d.shelf.putPeerOffer(d.id, offer); err != nil {
+	if err := d.store.putPeerOffer(d.id, offer); err != nil {
 		return err
 	}
 	d.offers, d.call, d.box = offers, call, async.NewBox(call, d.key)
@@ -84,15 +82,15 @@ func (d *docket) pair(offer []byte) error {
 var errOfferChanged = fault.Refused(errors.New("a server has replaced its one-time key, so the approvals so far cannot be used"))
 
 // verify returns a decision that is genuine, for this request, and in time.
-func (d *docket) verify(encoded []byte) (*async.Decision, error) {
+func (d *openRequest) verify(encoded []byte) (*async.Decision, error) {
 	if d.final != nil {
-		return nil, endingError(d.final)
+		return nil, asyncclient.EndingError(d.final)
 	}
 	if d.wiped {
 		return nil, transport.Unavailable("it is stopping")
 	}
 	if d.call == nil {
-		return nil, errUnpaired
+		return nil, asyncclient.ErrUnpaired
 	}
 	decision, err := d.call.Verify(encoded)
 	if err != nil {
@@ -103,13 +101,13 @@ func (d *docket) verify(encoded []byte) (*async.Decision, error) {
 
 // answered reports whether a signer has a denial here, or an approval that is
 // not set aside.
-func (d *docket) answered(signer int) bool {
+func (d *openRequest) answered(signer int) bool {
 	_, denied := d.denials[signer]
 	return denied || slices.Contains(d.box.Approved(), signer)
 }
 
-// room returns an error if the docket holds all that it may from the signer.
-func (d *docket) room(decision *async.Decision) error {
+// room returns an error if the request holds all that it may from the signer.
+func (d *openRequest) room(decision *async.Decision) error {
 	if decision.Approves {
 		return d.box.Room(decision)
 	}
@@ -120,8 +118,8 @@ func (d *docket) room(decision *async.Decision) error {
 }
 
 // take stores and applies a verified decision that there is room for.
-func (d *docket) take(decision *async.Decision) error {
-	if err := d.shelf.putDecision(d.id, decision); err != nil {
+func (d *openRequest) take(decision *async.Decision) error {
+	if err := d.store.putDecision(d.id, decision); err != nil {
 		return err
 	}
 	if decision.Approves {
@@ -138,14 +136,14 @@ func (d *docket) take(decision *async.Decision) error {
 }
 
 // synced records that the other server has a decision, with this image of it.
-func (d *docket) synced(hash digest.Digest, image []byte) {
+func (d *openRequest) synced(hash digest.Digest, image []byte) {
 	d.box.Settle(hash, image)
 	d.unsynced = slices.DeleteFunc(d.unsynced, func(u *async.Decision) bool { return u.Hash == hash })
 	d.news.signal()
 }
 
 // doubt has every decision sent to the other server again.
-func (d *docket) doubt() {
+func (d *openRequest) doubt() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.doubted = true
@@ -153,14 +151,14 @@ func (d *docket) doubt() {
 }
 
 // unsync reads back the decisions that have been synced, to be sent again. One
-// that the shelf has damaged is left for the other server's copy to mend.
-func (d *docket) unsync() {
+// that the store has damaged is left for the other server's copy to mend.
+func (d *openRequest) unsync() {
 	synced := maps.Clone(d.held)
 	for _, decision := range d.unsynced {
 		delete(synced, decision.Hash)
 	}
 	for hash := range synced {
-		if encoded, err := d.shelf.decision(d.id, hash); err == nil {
+		if encoded, err := d.store.decision(d.id, hash); err == nil {
 			if decision, err := d.verify(encoded); err == nil {
 				d.unsynced = append(d.unsynced, decision)
 			}
@@ -170,7 +168,7 @@ func (d *docket) unsync() {
 }
 
 // endIfHopeless ends a request that no further approval could complete.
-func (d *docket) endIfHopeless() {
+func (d *openRequest) endIfHopeless() {
 	switch m := d.manifest; {
 	case d.final != nil:
 	case m.Signers()-len(d.deniers()) < m.Threshold:
@@ -181,22 +179,23 @@ func (d *docket) endIfHopeless() {
 }
 
 // deniers leaves out a signer that told the two servers different things.
-func (d *docket) deniers() []int {
+func (d *openRequest) deniers() []int {
 	approved := d.box.Approved()
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(d.denials)), func(i int) bool { return slices.Contains(approved, i) })
 }
 
 // signedDenials go with an ending to the other server, which may not have had
 // them all. Once d has ended, this needs no lock.
-func (d *docket) signedDenials() (encoded [][]byte) {
+func (d *openRequest) signedDenials() (encoded [][]byte) {
 	for _, signer := range slices.Sorted(maps.Keys(d.denials)) {
 		encoded = append(encoded, d.denials[signer].Bytes())
 	}
 	return encoded
 }
 
-// end closes the docket, unless it is closed, and wipes its secrets from memory.
-func (d *docket) end(ending *asyncpb.Ending) {
+// end closes the request, unless it is closed, and wipes its secrets from memory
+// (step 7).
+func (d *openRequest) end(ending *asyncpb.Ending) {
 	if d.final != nil {
 		return
 	}
@@ -211,13 +210,13 @@ func (d *docket) end(ending *asyncpb.Ending) {
 }
 
 // finish is end for a caller that does not hold mu.
-func (d *docket) finish(ending *asyncpb.Ending) {
+func (d *openRequest) finish(ending *asyncpb.Ending) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.end(ending)
 }
 
-func (d *docket) wipe() {
+func (d *openRequest) wipe() {
 	d.key.Wipe()
 	if d.box != nil {
 		d.box.Wipe()
@@ -226,7 +225,7 @@ func (d *docket) wipe() {
 }
 
 // standing returns a message that the caller must not change.
-func (d *docket) standing() *asyncpb.Standing {
+func (d *openRequest) standing() *asyncpb.Standing {
 	if d.final != nil {
 		return d.final
 	}
@@ -236,12 +235,12 @@ func (d *docket) standing() *asyncpb.Standing {
 	failed := d.box.Failed()
 	_, ready := d.box.NextSet()
 	s := &asyncpb.Standing{
-		Approved:       convert[uint32](d.box.Approved()),
+		Approved:       asyncclient.ConvertSigners[uint32](d.box.Approved()),
 		FailedSetCount: uint32(len(failed)),
 		NeedsApproval:  !ready && len(d.unsynced) == 0,
 	}
-	for _, set := range failed[max(0, len(failed)-maxReportedSets):] {
-		s.FailedSets = append(s.FailedSets, convert[byte](set))
+	for _, set := range failed[max(0, len(failed)-asyncclient.MaxReportedSets):] {
+		s.FailedSets = append(s.FailedSets, asyncclient.ConvertSigners[byte](set))
 	}
 	for _, signer := range d.deniers() {
 		s.Denied = append(s.Denied, &asyncpb.Standing_Note{Signer: uint32(signer), Reason: []byte(d.denials[signer].Reason)})
@@ -252,5 +251,3 @@ func (d *docket) standing() *asyncpb.Standing {
 	}
 	return s
 }
-
-func isLong(r *request.Request) bool { return r.Size > async.MaxMessage }

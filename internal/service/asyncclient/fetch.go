@@ -1,4 +1,4 @@
-package asyncsvc
+package asyncclient
 
 import (
 	"bytes"
@@ -21,7 +21,7 @@ import (
 	"github.com/quorate/quorate/internal/transport/rpc/commonpb"
 )
 
-// A State is how a request stands, by one server's account.
+// A State is how a request stands, by one server's word.
 type State struct {
 	ID string `json:"id"`
 	// AuditName is what the parties' audit logs call the request.
@@ -46,47 +46,47 @@ func (s *State) Err() error {
 	if s.standing.GetEnding() == nil || s.Signature != nil {
 		return nil
 	}
-	return fmt.Errorf("%w; it had %s", endingError(s.standing), s.Progress)
+	return fmt.Errorf("%w; it had %s", EndingError(s.standing), s.Progress)
 }
 
 func (c *Client) state(r *request.Request, standing *asyncpb.Standing) (*State, error) {
 	ending := standing.GetEnding()
 	s := &State{
-		ID: r.Hash().String(), AuditName: r.ID.String(), Outcome: outcomeName(ending), Name: review.Text(r.Name), Deadline: r.Deadline,
-		Progress: progress(c.manifest, standing), Detail: review.Text(clip(ending.GetDetail())), request: r, standing: standing,
+		ID: r.Hash().String(), AuditName: r.ID.String(), Outcome: OutcomeName(ending), Name: review.Text(r.Name), Deadline: r.Deadline,
+		Progress: ProgressOf(c.manifest, standing), Detail: review.Text(Clip(ending.GetDetail())), request: r, standing: standing,
 	}
 	if ending.GetOutcome() == asyncpb.Ending_OUTCOME_SIGNED {
 		if err := c.manifest.Key.VerifyMu(&r.Mu, ending.GetSignature()); err != nil {
 			return nil, refusef("it sent a signature that does not verify: %w", err)
 		}
-		s.Signature, s.Signers = ending.GetSignature(), convert[int](atMost(ending.GetSigners(), c.manifest.Threshold))
+		s.Signature, s.Signers = ending.GetSignature(), ConvertSigners[int](atMost(ending.GetSigners(), c.manifest.Threshold))
 	}
 	return s, nil
 }
 
-// An account is one server's answer about a request, which is the one asked for.
-type account struct {
+// A serverReply is one server's answer about a request, which is the one asked for.
+type serverReply struct {
 	*State
 	papers *asyncpb.Papers
 	server asyncpb.AsyncClient
 }
 
-// accounts puts the furthest on first.
-func (c *Client) accounts(ctx context.Context, id digest.Digest) ([]account, error) {
-	accounts, err := ask(ctx, c, func(ctx context.Context, s asyncpb.AsyncClient) (account, error) {
+// replies puts the furthest on first.
+func (c *Client) replies(ctx context.Context, id digest.Digest) ([]serverReply, error) {
+	replies, err := ask(ctx, c, func(ctx context.Context, s asyncpb.AsyncClient) (serverReply, error) {
 		answer, err := s.Get(ctx, &asyncpb.GetRequest{Id: id[:]})
 		if err != nil {
-			return account{}, err
+			return serverReply{}, err
 		}
 		r, err := request.Parse(answer.GetPapers().GetRequest())
 		if err != nil || r.Hash() != id {
-			return account{}, refusef("it sent another request than the one asked for")
+			return serverReply{}, refusef("it sent another request than the one asked for")
 		}
 		state, err := c.state(r, answer.GetStanding())
-		return account{state, answer.GetPapers(), s}, err
+		return serverReply{state, answer.GetPapers(), s}, err
 	})
-	slices.SortStableFunc(accounts, func(x, y account) int { return y.rank() - x.rank() })
-	return accounts, err
+	slices.SortStableFunc(replies, func(x, y serverReply) int { return y.rank() - x.rank() })
+	return replies, err
 }
 
 // rank orders the states of one request.
@@ -104,21 +104,21 @@ func (s *State) rank() int {
 
 // State returns how a request stands.
 func (c *Client) State(ctx context.Context, id digest.Digest) (*State, error) {
-	accounts, err := c.accounts(ctx, id)
+	replies, err := c.replies(ctx, id)
 	if err != nil {
 		return nil, err
 	}
-	return accounts[0].State, nil
+	return replies[0].State, nil
 }
 
 // States returns how each open request stands.
 func (c *Client) States(ctx context.Context) ([]*State, error) {
-	return eachOpen(ctx, c, c.State)
+	return EachOpen(ctx, c, c.State)
 }
 
-// eachOpen calls get for the open requests, several at a time. It leaves out one
+// EachOpen calls get for the open requests, several at a time. It leaves out one
 // that is refused, as one that has just ended or is forged would be.
-func eachOpen[T any](ctx context.Context, c *Client, get func(context.Context, digest.Digest) (*T, error)) ([]*T, error) {
+func EachOpen[T any](ctx context.Context, c *Client, get func(context.Context, digest.Digest) (*T, error)) ([]*T, error) {
 	ids, err := c.List(ctx)
 	if err != nil {
 		return nil, err
@@ -144,16 +144,16 @@ func eachOpen[T any](ctx context.Context, c *Client, get func(context.Context, d
 // check. If the message is wanted and kept, they hold it or, for a long one, its
 // Stream.
 func (c *Client) Papers(ctx context.Context, id digest.Digest, withMessage bool) (*async.Papers, *State, error) {
-	accounts, err := c.accounts(ctx, id)
+	replies, err := c.replies(ctx, id)
 	if err != nil {
 		return nil, nil, err
 	}
-	state := accounts[0].State
+	state := replies[0].State
 	if state.standing.GetEnding() != nil {
-		return nil, state, endingError(state.standing)
+		return nil, state, EndingError(state.standing)
 	}
 	var papers *async.Papers
-	for _, a := range accounts {
+	for _, a := range replies {
 		if papers, err = c.papersOf(a); err == nil {
 			break
 		}
@@ -162,12 +162,12 @@ func (c *Client) Papers(ctx context.Context, id digest.Digest, withMessage bool)
 		return nil, state, err
 	}
 	r := papers.Request
-	keepers := slices.DeleteFunc(accounts, func(a account) bool { return !a.papers.GetHasMessage() })
+	keepers := slices.DeleteFunc(replies, func(a serverReply) bool { return !a.papers.GetHasMessage() })
 	if !withMessage || r.External || len(keepers) == 0 {
 		return papers, state, nil
 	}
 	stream := func(ctx context.Context, use func(io.Reader) error) error { return readAny(ctx, keepers, use) }
-	if isLong(r) {
+	if IsLong(r) {
 		papers.Stream = stream
 		return papers, state, nil
 	}
@@ -182,21 +182,22 @@ func (c *Client) Papers(ctx context.Context, id digest.Digest, withMessage bool)
 	return papers, state, nil
 }
 
-func (c *Client) papersOf(a account) (*async.Papers, error) {
-	if len(a.papers.GetOffers()) != len(servers) {
-		return nil, errUnpaired
+func (c *Client) papersOf(a serverReply) (*async.Papers, error) {
+	if len(a.papers.GetOffers()) != len(Servers) {
+		return nil, ErrUnpaired
 	}
 	papers := &async.Papers{Request: a.request, Offers: [2][]byte(a.papers.GetOffers())}
 	_, err := papers.Verify(c.manifest)
 	return papers, err
 }
 
-var errNoCopy = errors.New("no server has sent the message of this request")
+// ErrNoCopy reports that neither server had a good copy of a message.
+var ErrNoCopy = errors.New("no server has sent the message of this request")
 
 // readAny gives use each server's copy of a message in turn, until one has come
 // whole and use has not found it to be another.
-func readAny(ctx context.Context, keepers []account, use func(io.Reader) error) error {
-	errs := []error{errNoCopy}
+func readAny(ctx context.Context, keepers []serverReply, use func(io.Reader) error) error {
+	errs := []error{ErrNoCopy}
 	for _, a := range keepers {
 		broken, err := a.read(ctx, use)
 		if ctx.Err() != nil || !broken && !errors.Is(err, request.ErrOtherMessage) {
@@ -208,17 +209,17 @@ func readAny(ctx context.Context, keepers []account, use func(io.Reader) error) 
 }
 
 // read gives use this server's copy. broken says that the copy failed to arrive.
-func (a account) read(ctx context.Context, use func(io.Reader) error) (broken bool, err error) {
+func (a serverReply) read(ctx context.Context, use func(io.Reader) error) (broken bool, err error) {
 	ctx, cancel := context.WithDeadline(ctx, a.Deadline)
 	defer cancel()
 	id := a.request.Hash()
-	stalled := time.AfterFunc(callTimeout, cancel)
+	stalled := time.AfterFunc(CallTimeout, cancel)
 	stream, err := a.server.Read(ctx, &asyncpb.ReadRequest{Id: id[:]})
 	if stalled.Stop(); err != nil {
 		return true, err
 	}
 	message := &watchedReader{r: feed.Receive(a.request.Size, func() (*commonpb.Chunk, error) {
-		stalled.Reset(callTimeout)
+		stalled.Reset(CallTimeout)
 		defer stalled.Stop()
 		return stream.Recv()
 	})}

@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
@@ -40,7 +41,7 @@ func TestKeyIsEncryptedAndThenOverwritten(t *testing.T) {
 	g := newGroup(t, 2, 3)
 	f := g.file("a release")
 	f.approve(1)
-	d := g.servers[0].docket(f.id)
+	d := g.servers[0].lookup(f.id)
 	key := d.key.Marshal()
 	seed := key[bytes.Index(key, d.key.Offer())-4-32:][:32]
 
@@ -91,7 +92,7 @@ func TestEitherServerTakesAnApprovalForBoth(t *testing.T) {
 	if !bytes.Equal(f.state().Signature, signature) {
 		t.Error("the signature did not survive a restart")
 	}
-	refused(t, g.client.File(t.Context(), f.request, request.Bytes(f.message)), ErrSigned)
+	refused(t, g.client.File(t.Context(), f.request, request.Bytes(f.message)), asyncclient.ErrSigned)
 }
 
 func TestTwoApprovalsOfOneSignerReachDifferentServers(t *testing.T) {
@@ -112,7 +113,7 @@ func TestEndingReachesAServerThatWasDown(t *testing.T) {
 	g := newGroup(t, 2, 3)
 	f := g.file("a release")
 	g.stop(1)
-	refused(t, g.client.Cancel(t.Context(), f.id), ErrHalfCancelled)
+	refused(t, g.client.Cancel(t.Context(), f.id), asyncclient.ErrHalfCancelled)
 	g.start(1)
 	f.erased()
 	check(t, g.client.Cancel(t.Context(), f.id))
@@ -128,12 +129,12 @@ func TestRestartAfterDamage(t *testing.T) {
 	g.stop(1)
 
 	check(t, os.Remove(home.Path(openFile(halfFiled.id, requestFile))))
-	check(t, diskShelf{home}.putClosed(halfClosed.id, &asyncpb.Closed{
-		FormatVersion: shelfVersion, Request: halfClosed.request.Marshal(),
+	check(t, diskStore{home}.putClosed(halfClosed.id, &asyncpb.Closed{
+		FormatVersion: storeVersion, Request: halfClosed.request.Marshal(),
 		Standing: &asyncpb.Standing{Ending: &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_CANCELLED}},
 	}))
 	check(t, home.EraseSealed(keyName(lostKey.id)))
-	check(t, diskShelf{home}.erase(lostAll.id))
+	check(t, diskStore{home}.erase(lostAll.id))
 	for _, path := range badApproval.files(0) {
 		if strings.Contains(path, decisionPrefix) {
 			check(t, os.Truncate(path, 1000))
@@ -145,7 +146,7 @@ func TestRestartAfterDamage(t *testing.T) {
 	for _, f := range []filed{halfFiled, halfClosed, lostKey, lostAll} {
 		f.erased()
 	}
-	refused(t, halfClosed.state().Err(), ErrCancelled)
+	refused(t, halfClosed.state().Err(), asyncclient.ErrCancelled)
 	refused(t, lostKey.state().Err(), errors.New("server-1 cannot restore it"))
 	refused(t, lostAll.state().Err(), errors.New("server-1 has lost it"))
 	if p := badApproval.stalled().Progress; !slices.Equal(p.Approved, []int{1}) {
@@ -197,30 +198,30 @@ func TestSweep(t *testing.T) {
 	g := newGroup(t, 2, 3)
 	f := g.fileFor("a release", request.MaxWindow)
 	check(t, g.client.Cancel(t.Context(), f.id))
-	shelf := diskShelf{g.home(servers[0])}
+	disk := diskStore{g.home(servers[0])}
 	for _, c := range []struct {
 		after time.Duration
 		kept  bool
 	}{{KeepClosed - time.Second, true}, {KeepClosed, false}} {
-		check(t, shelf.sweep(f.request.Deadline.Add(c.after)))
-		if _, err := shelf.closed(f.id); (err == nil) != c.kept {
+		check(t, disk.sweep(f.request.Deadline.Add(c.after)))
+		if _, err := disk.closed(f.id); (err == nil) != c.kept {
 			t.Errorf("%v after the deadline: %v", c.after, err)
 		}
 	}
 }
 
-// TestVersion1 reads the two formats that are the shelf's own.
+// TestVersion1 reads the two formats that are the store's own.
 func TestVersion1(t *testing.T) {
 	home, err := store.Create(store.Dir(t.TempDir()), nil)
 	check(t, err)
 	data, err := os.ReadFile("testdata/closed-v1")
 	check(t, err)
 	check(t, home.WriteFile(closedFile(digest.Digest{}), data))
-	closed, err := diskShelf{home}.closed(digest.Digest{})
+	closed, err := diskStore{home}.closed(digest.Digest{})
 	check(t, err)
 	r, err := request.Parse(closed.GetRequest())
 	check(t, err)
-	if r.Reason != "because" || !errors.Is(endingError(closed.GetStanding()), ErrCancelled) || !slices.Equal(closed.GetStanding().GetApproved(), []uint32{1}) {
+	if r.Reason != "because" || !errors.Is(asyncclient.EndingError(closed.GetStanding()), asyncclient.ErrCancelled) || !slices.Equal(closed.GetStanding().GetApproved(), []uint32{1}) {
 		t.Errorf("read %v", closed.GetStanding())
 	}
 
@@ -273,11 +274,11 @@ func TestClockThatStartsBehindLosesNoRequest(t *testing.T) {
 	r.Signature, err = g.clients[0].Sign("request/sign", r.Hash())
 	check(t, err)
 	s := g.servers[0]
-	d, err := s.newDocket(&r)
+	d, err := s.newOpenRequest(&r)
 	check(t, err)
 	key, err := async.NewKey(d.subject, 1, s.env.Identity)
 	check(t, err)
-	check(t, s.shelf.putRequest(&r, key))
+	check(t, s.store.putRequest(&r, key))
 
 	g.restart(0)
 	check(t, filed{testGroup: g, id: r.Hash()}.state().Err())

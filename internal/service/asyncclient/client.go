@@ -1,4 +1,4 @@
-package asyncsvc
+package asyncclient
 
 import (
 	"context"
@@ -36,10 +36,10 @@ type Client struct {
 	servers  [2]asyncpb.AsyncClient
 }
 
-// NewClient returns a Client for the async group of m.
-func NewClient(m *group.Manifest, dial func(group.Party) grpc.ClientConnInterface) *Client {
+// New returns a Client for the async group of m.
+func New(m *group.Manifest, dial func(group.Party) grpc.ClientConnInterface) *Client {
 	c := &Client{manifest: m}
-	for i, p := range servers {
+	for i, p := range Servers {
 		c.servers[i] = asyncpb.NewAsyncClient(dial(p))
 	}
 	return c
@@ -56,7 +56,7 @@ func CheckProfile(m *group.Manifest) error {
 // ask calls both servers at once, and returns the answers in their order. It
 // fails only if both do.
 func ask[T any](ctx context.Context, c *Client, call func(context.Context, asyncpb.AsyncClient) (T, error)) ([]T, error) {
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	ctx, cancel := context.WithTimeout(ctx, CallTimeout)
 	defer cancel()
 	var results [2]T
 	errs := c.both(func(i int) (err error) {
@@ -90,7 +90,7 @@ func blame(errs [2]error) error {
 	}
 	for i, err := range errs {
 		if err != nil {
-			errs[i] = fmt.Errorf("%s: %w", servers[i], err)
+			errs[i] = fmt.Errorf("%s: %w", Servers[i], err)
 		}
 	}
 	return errors.Join(errs[:]...)
@@ -150,7 +150,7 @@ func (c *Client) Cancel(ctx context.Context, id digest.Digest) error {
 		return s.Cancel(ctx, &asyncpb.CancelRequest{Id: id[:]})
 	})
 	for _, answer := range answers {
-		if why := endingError(answer.GetStanding()); !errors.Is(why, ErrCancelled) {
+		if why := EndingError(answer.GetStanding()); !errors.Is(why, ErrCancelled) {
 			return why
 		}
 	}
@@ -169,7 +169,7 @@ func (c *Client) List(ctx context.Context) ([]digest.Digest, error) {
 	var ids []digest.Digest
 	for _, answer := range answers {
 		for _, raw := range atMost(answer.GetIds(), MaxOpen) {
-			if id, err := parseID(raw); err == nil && !slices.Contains(ids, id) {
+			if id, err := ParseID(raw); err == nil && !slices.Contains(ids, id) {
 				ids = append(ids, id)
 			}
 		}
@@ -212,7 +212,7 @@ func (c *Client) Deliver(ctx context.Context, e *async.Envelope) (*review.Progre
 	}
 	for _, answer := range answers {
 		if !answer.GetHad() {
-			return progress(c.manifest, answer.GetStanding()), nil
+			return ProgressOf(c.manifest, answer.GetStanding()), nil
 		}
 	}
 	return nil, refusef("the servers have this very decision: %w", async.ErrRepeated)

@@ -1,4 +1,4 @@
-package asyncsvc
+package asyncclient
 
 import (
 	"context"
@@ -9,7 +9,6 @@ import (
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/request"
-	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
@@ -27,7 +26,8 @@ type Options struct {
 type Local struct {
 	// Signers are used in order, and only as far as is needed. Empty means all.
 	Signers []int
-	Env     func(signer int) (*party.Env, error)
+	// Approve has one signer approve the request, and deliver its approval.
+	Approve func(signer int) error
 }
 
 // Sign files a request and waits for its signature. If ctx ends first, or a
@@ -38,7 +38,7 @@ func (c *Client) Sign(ctx context.Context, r *request.Request, message *request.
 	}
 	approveMore := func(*State) error { return nil }
 	if o.Local != nil {
-		approveMore = c.localApprovers(ctx, r, message, o.Local)
+		approveMore = c.localApprovers(ctx, o.Local)
 	}
 	state, err := c.watch(ctx, r, func(s *State) error {
 		if p := s.Progress; o.Progress != nil {
@@ -121,12 +121,12 @@ func (c *Client) watch(ctx context.Context, r *request.Request, seen func(*State
 	}
 }
 
-// poll reports each change in one server's account, and each failure to get it.
+// poll reports each change in one server's reply, and each failure to get it.
 func (c *Client) poll(ctx context.Context, server asyncpb.AsyncClient, r *request.Request, report func(*State, error)) {
 	id := r.Hash()
 	in := &asyncpb.GetRequest{Id: id[:], StandingOnly: true}
-	for retry := backoff(0); ctx.Err() == nil; {
-		calling, cancel := context.WithTimeout(ctx, longPoll+callTimeout)
+	for retry := Backoff(0); ctx.Err() == nil; {
+		calling, cancel := context.WithTimeout(ctx, LongPoll+CallTimeout)
 		answer, err := server.Get(calling, in)
 		cancel()
 		var state *State
@@ -135,7 +135,7 @@ func (c *Client) poll(ctx context.Context, server asyncpb.AsyncClient, r *reques
 		}
 		report(state, err)
 		if in.SeenVersion = answer.GetVersion(); in.GetSeenVersion() == 0 || err != nil {
-			sleep(ctx, retry.next())
+			Sleep(ctx, retry.Next())
 		} else {
 			retry = 0
 		}
@@ -150,31 +150,12 @@ func lasting(err error) bool {
 
 // localApprovers returns a function that adds an approval whenever the servers
 // can do no more without one.
-func (c *Client) localApprovers(ctx context.Context, r *request.Request, message *request.Message, local *Local) func(*State) error {
+func (c *Client) localApprovers(ctx context.Context, local *Local) func(*State) error {
 	rest, given := local.Signers, 0
 	for i := 1; len(local.Signers) == 0 && i <= c.manifest.Signers(); i++ {
 		rest = append(rest, i)
 	}
 	var refusals []error
-	approve := func(signer int) error {
-		env, err := local.Env(signer)
-		if err != nil {
-			return err
-		}
-		desk, err := NewDesk(env)
-		if err != nil {
-			return err
-		}
-		papers, _, err := desk.client.Papers(ctx, r.Hash(), false)
-		if err != nil {
-			return err
-		}
-		var e *async.Envelope
-		if e, err = desk.Approve(ctx, papers, message); err == nil {
-			_, err = desk.client.Deliver(ctx, e)
-		}
-		return err
-	}
 	return func(s *State) error {
 		p := s.Progress
 		if !s.standing.GetNeedsApproval() || len(p.Approved)+len(p.SetAside) < given {
@@ -188,7 +169,7 @@ func (c *Client) localApprovers(ctx context.Context, r *request.Request, message
 				}
 				return fault.Refused(errors.Join(append([]error{short}, refusals...)...))
 			}
-			switch err := approve(rest[0]); {
+			switch err := local.Approve(rest[0]); {
 			case err == nil:
 				given++
 			case ctx.Err() != nil:

@@ -1,0 +1,115 @@
+package asyncsvc
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/home/audit"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals"
+	"github.com/quorate/quorate/internal/service/approvals/review"
+	"github.com/quorate/quorate/internal/service/asyncclient"
+	"github.com/quorate/quorate/internal/service/party"
+)
+
+// An Approver makes a signer's decisions (step 3). It keeps nothing but the
+// signer's audit log, and needs a network only for its Client and its Inbox.
+//
+// Where a method takes a copy of the message, nil stands for the one in the papers.
+type Approver struct {
+	env    *party.Env
+	client *asyncclient.Client
+}
+
+// NewApprover returns the Approver of a signer in an async group.
+func NewApprover(env *party.Env) (*Approver, error) {
+	if err := asyncclient.CheckProfile(env.Manifest); err != nil {
+		return nil, err
+	}
+	if env.Party.Role != group.RoleSigner {
+		return nil, fault.Input(fmt.Errorf("this is the home of %s; only a signer approves or denies", env.Party))
+	}
+	return &Approver{env, asyncclient.New(env.Manifest, env.Dial)}, nil
+}
+
+// Client reaches the servers as this signer.
+func (a *Approver) Client() *asyncclient.Client { return a.client }
+
+// Check verifies papers from anywhere, and returns them as a person reviews them.
+func (a *Approver) Check(papers *async.Papers) (*approvals.Waiting, error) {
+	if _, err := papers.Verify(a.env.Manifest); err != nil {
+		return nil, err
+	}
+	return waiting(papers), nil
+}
+
+// waiting takes papers that have been verified.
+func waiting(papers *async.Papers) *approvals.Waiting {
+	w := &approvals.Waiting{Request: papers.Request, Message: papers.Stream}
+	if papers.Message != nil && papers.Stream == nil {
+		w.Message = func(_ context.Context, use func(io.Reader) error) error {
+			return use(request.Bytes(papers.Message).Open())
+		}
+	}
+	return w
+}
+
+// Approve applies the signer's policy, computes μ from the message, records the
+// decision, and only then seals the share.
+func (a *Approver) Approve(ctx context.Context, papers *async.Papers, own *request.Message) (*async.Envelope, error) {
+	call, err := papers.Verify(a.env.Manifest)
+	if err != nil {
+		return nil, err
+	}
+	var admission *party.Admission
+	if err := waiting(papers).WithMessage(ctx, own, func(message io.Reader) (err error) {
+		admission, err = a.env.Admit(ctx, papers.Request, message)
+		return err
+	}); err != nil {
+		return nil, err
+	}
+	decision, err := call.Approve(a.secrets())
+	admission.Finish(err)
+	if err != nil {
+		return nil, err
+	}
+	return &async.Envelope{Request: papers.Request.Hash(), Decision: decision}, nil
+}
+
+// Deny records and signs a denial.
+func (a *Approver) Deny(ctx context.Context, papers *async.Papers, reason string) (*async.Envelope, error) {
+	call, err := papers.Verify(a.env.Manifest)
+	if err != nil {
+		return nil, err
+	}
+	decision, err := call.Deny(a.secrets(), reason)
+	if err != nil {
+		return nil, err
+	}
+	entry := auditEntry(a.env, papers.Request)
+	if err := a.env.Audit.Append(ctx, entry.With(audit.Refused, fmt.Sprintf("denied by the operator: %q", reason))); err != nil {
+		return nil, err
+	}
+	return &async.Envelope{Request: papers.Request.Hash(), Decision: decision}, nil
+}
+
+func (a *Approver) secrets() *group.Secrets {
+	return &group.Secrets{Party: a.env.Party, Identity: a.env.Identity, Share: a.env.Share}
+}
+
+// CheckUndecided returns an error if the servers have this signer's answer.
+func (a *Approver) CheckUndecided(p *review.Progress) error {
+	self := a.env.Party.Index
+	switch {
+	case slices.Contains(p.Approved, self):
+		return refusef("%w: %s has approved this request", async.ErrRepeated, a.env.Party)
+	case slices.ContainsFunc(p.Denied, func(n review.Note) bool { return n.Signer == self }):
+		return refusef("%w: %s has denied this request", async.ErrRepeated, a.env.Party)
+	}
+	return nil
+}
