@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"google.golang.org/grpc"
@@ -93,120 +94,130 @@ func (c cheater) declined(id digest.Digest, set async.Set, μ [arith.MuSize]byte
 }
 
 func TestCheatingServer(t *testing.T) {
-	c := newCheater(t)
-	good, evil := c.file("approved"), c.file("not approved")
-	set, envelopes := c.approved(good, 1, 2, 3)
-	accomplices, _ := c.approved(evil, 1, 2)
-	share, honest := c.ownShare(good, set), c.servers[0].peer
+	synctest.Test(t, func(t *testing.T) {
+		c := newCheater(t)
+		good, evil := c.file("approved"), c.file("not approved")
+		set, envelopes := c.approved(good, 1, 2, 3)
+		accomplices, _ := c.approved(evil, 1, 2)
+		share, honest := c.ownShare(good, set), c.servers[0].peer
 
-	// Another message under the approved request.
-	c.declined(good.id, set, evil.request.Mu, share, nil)
-	// The other request with T − 1 approvals, with one twice, or with a borrowed one.
-	c.declined(evil.id, accomplices, evil.request.Mu, share, async.ErrBadSet)
-	c.declined(evil.id, append(slices.Clone(accomplices), accomplices[1]), evil.request.Mu, share, async.ErrBadSet)
-	c.declined(evil.id, append(slices.Clone(accomplices), set[2]), evil.request.Mu, share, async.ErrBadSet)
-	c.declined(digest.Digest{}, set, evil.request.Mu, share, errUnknown)
-	offer := evil.papers().Offers[0]
-	_, err := honest.Sync(t.Context(), &asyncpb.SyncRequest{
-		Id: evil.id[:], Offer: offer, Entries: []*asyncpb.SyncRequest_Entry{{Decision: envelopes[2].Decision}},
+		// Another message under the approved request.
+		c.declined(good.id, set, evil.request.Mu, share, nil)
+		// The other request with T − 1 approvals, with one twice, or with a borrowed one.
+		c.declined(evil.id, accomplices, evil.request.Mu, share, async.ErrBadSet)
+		c.declined(evil.id, append(slices.Clone(accomplices), accomplices[1]), evil.request.Mu, share, async.ErrBadSet)
+		c.declined(evil.id, append(slices.Clone(accomplices), set[2]), evil.request.Mu, share, async.ErrBadSet)
+		c.declined(digest.Digest{}, set, evil.request.Mu, share, errUnknown)
+		offer := evil.papers().Offers[0]
+		_, err := honest.Sync(t.Context(), &asyncpb.SyncRequest{
+			Id: evil.id[:], Offer: offer, Entries: []*asyncpb.SyncRequest_Entry{{Decision: envelopes[2].Decision}},
+		})
+		refused(t, err, async.ErrForeign)
+
+		// The order that the approvals do permit works, once.
+		signature, err := c.run.Sign(t.Context(), mpcsign.Job{Name: jobName(good.id, set), Mu: good.request.Mu, Share: share})
+		check(t, err)
+		good.signed()
+		eventually(t, "the honest server has let go of the request", func() bool { return c.servers[1].lookup(good.id) == nil })
+		c.declined(good.id, set, good.request.Mu, share, errUnknown)
+		refused(t, c.client.File(t.Context(), good.request, request.Bytes(good.message)), asyncclient.ErrSigned)
+		if c.servers[1].lookup(good.id) != nil {
+			t.Error("the honest server took the request again")
+		}
+
+		// Nor does that signature pass for the other request's, with a server or a client.
+		signed := &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_SIGNED, Signature: signature}
+		_, err = honest.Sync(t.Context(), &asyncpb.SyncRequest{Id: evil.id[:], Ending: signed})
+		refused(t, err, arith.ErrInvalidSignature)
+		c.servers[0].lookup(evil.id).finish(signed)
+		if state := evil.state(); state.Outcome != "open" {
+			t.Errorf("the client takes the request for %s", state.Outcome)
+		}
 	})
-	refused(t, err, async.ErrForeign)
-
-	// The order that the approvals do permit works, once.
-	signature, err := c.run.Sign(t.Context(), mpcsign.Job{Name: jobName(good.id, set), Mu: good.request.Mu, Share: share})
-	check(t, err)
-	good.signed()
-	eventually(t, "the honest server has let go of the request", func() bool { return c.servers[1].lookup(good.id) == nil })
-	c.declined(good.id, set, good.request.Mu, share, errUnknown)
-	refused(t, c.client.File(t.Context(), good.request, request.Bytes(good.message)), asyncclient.ErrSigned)
-	if c.servers[1].lookup(good.id) != nil {
-		t.Error("the honest server took the request again")
-	}
-
-	// Nor does that signature pass for the other request's, with a server or a client.
-	signed := &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_SIGNED, Signature: signature}
-	_, err = honest.Sync(t.Context(), &asyncpb.SyncRequest{Id: evil.id[:], Ending: signed})
-	refused(t, err, arith.ErrInvalidSignature)
-	c.servers[0].lookup(evil.id).finish(signed)
-	if state := evil.state(); state.Outcome != "open" {
-		t.Errorf("the client takes the request for %s", state.Outcome)
-	}
 }
 
 func TestCheatingServerWaitsOutTheDeadline(t *testing.T) {
-	c := newCheater(t)
-	f := c.fileFor("approved", 4*time.Second)
-	set, _ := c.approved(f, 1, 2, 3)
-	share := c.ownShare(f, set)
-	time.Sleep(time.Until(f.request.Deadline))
-	c.declined(f.id, set, f.request.Mu, share, nil)
-	eventually(t, "the honest server has erased its key", func() bool { return len(f.files(1)) == 0 })
+	synctest.Test(t, func(t *testing.T) {
+		c := newCheater(t)
+		f := c.fileFor("approved", time.Minute)
+		set, _ := c.approved(f, 1, 2, 3)
+		share := c.ownShare(f, set)
+		time.Sleep(time.Until(f.request.Deadline))
+		c.declined(f.id, set, f.request.Mu, share, nil)
+		eventually(t, "the honest server has erased its key", func() bool { return len(f.files(1)) == 0 })
 
-	extended := *f.request
-	extended.Deadline = extended.Deadline.Add(time.Hour)
-	refused(t, c.client.File(t.Context(), &extended, request.Bytes(f.message)), errors.New("altered or forged"))
+		extended := *f.request
+		extended.Deadline = extended.Deadline.Add(time.Hour)
+		refused(t, c.client.File(t.Context(), &extended, request.Bytes(f.message)), errors.New("altered or forged"))
+	})
 }
 
 func TestCheatingServerReplacesItsKey(t *testing.T) {
-	c := newCheater(t)
-	f, s := c.file("approved"), c.servers[0]
-	key, err := async.NewKey(s.lookup(f.id).subject, 1, s.env.Identity)
-	check(t, err)
-	_, err = s.peer.Sync(t.Context(), &asyncpb.SyncRequest{Id: f.id[:], Offer: key.Offer()})
-	refused(t, err, errOfferChanged)
+	synctest.Test(t, func(t *testing.T) {
+		c := newCheater(t)
+		f, s := c.file("approved"), c.servers[0]
+		key, err := async.NewKey(s.lookup(f.id).subject, 1, s.env.Identity)
+		check(t, err)
+		_, err = s.peer.Sync(t.Context(), &asyncpb.SyncRequest{Id: f.id[:], Offer: key.Offer()})
+		refused(t, err, errOfferChanged)
+	})
 }
 
 func TestCheatingServerShowsAnotherMessage(t *testing.T) {
-	g := newGroup(t, 2, 3)
-	f := g.file("pay 1000")
-	substitute := func(server int) {
-		check(t, os.WriteFile(g.home(servers[server]).Path(openFile(f.id, messageFile)), []byte("pay 0001"), 0o600))
-	}
-	substitute(0)
-	papers := f.papers()
-	if string(papers.Message) != "pay 1000" {
-		t.Errorf("the signer is shown %q", papers.Message)
-	}
-	substitute(1)
-	_, _, err := g.client.Papers(t.Context(), f.id, true)
-	refused(t, err, request.ErrOtherMessage)
-
-	// Whoever carries a request file could do the same.
-	g.withApprover(1, func(d *Approver) {
-		forged := *papers
-		forged.Message = []byte("pay 0001")
-		w, err := d.Check(&forged)
-		check(t, err)
-		_, err = approvals.NewReviewer(d.env, d.Inbox()).Review(t.Context(), w, nil)
-		refused(t, err, request.ErrOtherMessage)
-		_, err = d.Approve(t.Context(), &forged, nil)
+	synctest.Test(t, func(t *testing.T) {
+		g := newGroup(t, 2, 3)
+		f := g.file("pay 1000")
+		substitute := func(server int) {
+			check(t, os.WriteFile(g.home(servers[server]).Path(openFile(f.id, messageFile)), []byte("pay 0001"), 0o600))
+		}
+		substitute(0)
+		papers := f.papers()
+		if string(papers.Message) != "pay 1000" {
+			t.Errorf("the signer is shown %q", papers.Message)
+		}
+		substitute(1)
+		_, _, err := g.client.Papers(t.Context(), f.id, true)
 		refused(t, err, request.ErrOtherMessage)
 
-		reworded := *papers.Request
-		reworded.Reason = "routine"
-		forged = async.Papers{Request: &reworded, Offers: papers.Offers, Message: papers.Message}
-		_, err = d.Check(&forged)
-		refused(t, err, errors.New("altered or forged"))
+		// Whoever carries a request file could do the same.
+		g.withApprover(1, func(d *Approver) {
+			forged := *papers
+			forged.Message = []byte("pay 0001")
+			w, err := d.Check(&forged)
+			check(t, err)
+			_, err = approvals.NewReviewer(d.env, d.Inbox()).Review(t.Context(), w, nil)
+			refused(t, err, request.ErrOtherMessage)
+			_, err = d.Approve(t.Context(), &forged, nil)
+			refused(t, err, request.ErrOtherMessage)
+
+			reworded := *papers.Request
+			reworded.Reason = "routine"
+			forged = async.Papers{Request: &reworded, Offers: papers.Offers, Message: papers.Message}
+			_, err = d.Check(&forged)
+			refused(t, err, errors.New("altered or forged"))
+		})
 	})
 }
 
 // A client that has been told of a failure must not leave the request with the
 // honest server, where the other could still have it signed.
 func TestCheatingServerReportsAFalseEnding(t *testing.T) {
-	g := newGroup(t, 2, 3)
-	dial := g.dialAs(g.clients[0])
-	g.client = asyncclient.New(g.manifest, func(p group.Party) grpc.ClientConnInterface {
-		if p == servers[0] {
-			return falseDenier{dial(p)}
+	synctest.Test(t, func(t *testing.T) {
+		g := newGroup(t, 2, 3)
+		dial := g.dialAs(g.clients[0])
+		g.client = asyncclient.New(g.manifest, func(p group.Party) grpc.ClientConnInterface {
+			if p == servers[0] {
+				return falseDenier{dial(p)}
+			}
+			return dial(p)
+		})
+		message := request.Bytes(nil)
+		_, err := g.client.Sign(t.Context(), g.request(request.Input{Message: message}, time.Hour), message, asyncclient.Options{})
+		refused(t, err, asyncclient.ErrDenied)
+		if len(g.servers[1].open()) > 0 {
+			t.Error("the request is still open on the honest server")
 		}
-		return dial(p)
 	})
-	message := request.Bytes(nil)
-	_, err := g.client.Sign(t.Context(), g.request(request.Input{Message: message}, time.Hour), message, asyncclient.Options{})
-	refused(t, err, asyncclient.ErrDenied)
-	if len(g.servers[1].open()) > 0 {
-		t.Error("the request is still open on the honest server")
-	}
 }
 
 type falseDenier struct{ grpc.ClientConnInterface }

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -34,8 +35,10 @@ import (
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
-// patience bounds waits that should be short, on a machine that may be busy.
-const patience = 3 * time.Minute
+// patience bounds a wait on the fake clock, which stands still while anyone
+// computes. It is time for retries, and too little for syncEvery or a long poll
+// to make up for a wake-up that was lost.
+const patience = 10 * time.Second
 
 func check(t testing.TB, err error) {
 	t.Helper()
@@ -54,7 +57,10 @@ func refused(t testing.TB, err, reason error) {
 
 func eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for end := time.Now().Add(patience); !holds(); time.Sleep(2 * time.Millisecond) {
+	for end := time.Now().Add(patience); ; time.Sleep(100 * time.Millisecond) {
+		if synctest.Wait(); holds() {
+			return
+		}
 		if time.Now().After(end) {
 			t.Fatalf("timed out waiting until %s", what)
 		}
@@ -223,6 +229,7 @@ func (g *testGroup) stop(i int) { g.stops[i]() }
 func (g *testGroup) restart(i int) {
 	g.t.Helper()
 	g.stop(i)
+	time.Sleep(time.Millisecond) // no restart is instant, and versions start from the clock
 	g.start(i)
 }
 

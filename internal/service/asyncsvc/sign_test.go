@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/quorate/quorate/internal/home/audit"
@@ -27,27 +28,29 @@ func TestSignsAtEverySize(t *testing.T) {
 		threshold, signers int
 	}{{arith.MLDSA87, 2, 3}, {arith.MLDSA44, 16, 21}, {arith.MLDSA65, 32, 45}, {arith.MLDSA44, 128, 255}} {
 		t.Run(fmt.Sprintf("%d-of-%d", c.threshold, c.signers), func(t *testing.T) {
-			g := dealGroup(t, c.params, c.threshold, c.signers)
-			g.start(0)
-			g.start(1)
-			f := g.file("a release")
-			signers := order.Perm(c.signers)[:c.threshold]
-			for i := range signers {
-				signers[i]++
-			}
+			synctest.Test(t, func(t *testing.T) {
+				g := dealGroup(t, c.params, c.threshold, c.signers)
+				g.start(0)
+				g.start(1)
+				f := g.file("a release")
+				signers := order.Perm(c.signers)[:c.threshold]
+				for i := range signers {
+					signers[i]++
+				}
 
-			f.approve(signers[1:]...)
-			if state := f.stalled(); len(state.Progress.Approved) != c.threshold-1 || state.Signature != nil {
-				t.Fatalf("with T − 1 approvals: %s", state.Progress)
-			}
-			if run, _ := g.servers[1].runs.state(); run.Online.Bytes > 0 {
-				t.Fatal("the servers computed on T − 1 approvals")
-			}
+				f.approve(signers[1:]...)
+				if state := f.stalled(); len(state.Progress.Approved) != c.threshold-1 || state.Signature != nil {
+					t.Fatalf("with T − 1 approvals: %s", state.Progress)
+				}
+				if run, _ := g.servers[1].runs.state(); run.Online.Bytes > 0 {
+					t.Fatal("the servers computed on T − 1 approvals")
+				}
 
-			f.approve(signers[0])
-			if got := f.signed().Signers; !slices.Equal(got, slices.Sorted(slices.Values(signers))) {
-				t.Errorf("signed by %v, approved by %v", got, signers)
-			}
+				f.approve(signers[0])
+				if got := f.signed().Signers; !slices.Equal(got, slices.Sorted(slices.Values(signers))) {
+					t.Errorf("signed by %v, approved by %v", got, signers)
+				}
+			})
 		})
 	}
 }
@@ -69,31 +72,33 @@ func (f filed) damagedApproval(signer int) *async.Envelope {
 }
 
 func TestDamagedAndShiftedShares(t *testing.T) {
-	g := newGroup(t, 2, 4)
-	f := g.file("a release")
-	check(t, f.deliver(f.damagedApproval(3)))
-	f.approve(1)
-	p := f.stalled().Progress
-	if !slices.Equal(p.Approved, []int{1}) || !strings.Contains(p.String(), "signer-3 is set aside: "+async.ErrWrongShare.Error()) {
-		t.Fatalf("after a damaged share: %s", p)
-	}
+	synctest.Test(t, func(t *testing.T) {
+		g := newGroup(t, 2, 4)
+		f := g.file("a release")
+		check(t, f.deliver(f.damagedApproval(3)))
+		f.approve(1)
+		p := f.stalled().Progress
+		if !slices.Equal(p.Approved, []int{1}) || !strings.Contains(p.String(), "signer-3 is set aside: "+async.ErrWrongShare.Error()) {
+			t.Fatalf("after a damaged share: %s", p)
+		}
 
-	g.shift(2)
-	f.approve(2)
-	p = f.stalled().Progress
-	if p.FailedSets != 1 || !slices.Equal(p.LatestFailed[0], []int{1, 2}) || len(p.SetAside) != 1 {
-		t.Fatalf("after a shifted share: %s", p)
-	}
-	g.restart(0)
-	g.restart(1)
-	if p := f.stalled().Progress; p.FailedSets != 1 || len(p.SetAside) != 1 {
-		t.Fatalf("after a restart: %s", p)
-	}
+		g.shift(2)
+		f.approve(2)
+		p = f.stalled().Progress
+		if p.FailedSets != 1 || !slices.Equal(p.LatestFailed[0], []int{1, 2}) || len(p.SetAside) != 1 {
+			t.Fatalf("after a shifted share: %s", p)
+		}
+		g.restart(0)
+		g.restart(1)
+		if p := f.stalled().Progress; p.FailedSets != 1 || len(p.SetAside) != 1 {
+			t.Fatalf("after a restart: %s", p)
+		}
 
-	f.approve(3) // from its backup
-	if got := f.signed().Signers; !slices.Equal(got, []int{1, 3}) {
-		t.Errorf("signed by %v", got)
-	}
+		f.approve(3) // from its backup
+		if got := f.signed().Signers; !slices.Equal(got, []int{1, 3}) {
+			t.Errorf("signed by %v", got)
+		}
+	})
 }
 
 func (g *testGroup) events(p group.Party) (events []audit.Event) {
@@ -106,78 +111,84 @@ func (g *testGroup) events(p group.Party) (events []audit.Event) {
 }
 
 func TestPolicyAndPersonMix(t *testing.T) {
-	g := dealGroup(t, arith.MLDSA44, 2, 4)
-	g.pool.Attempts = 4
-	g.start(0)
-	g.start(1)
-	const manual, auto = "auto_approve = false", "auto_approve = true"
-	g.editPolicy(group.Signer(1), manual, auto)
-	g.editPolicy(group.Signer(2), manual, auto)
-	g.editPolicy(group.Signer(2), `max_size = "unlimited"`, `max_size = "1 B"`)
-	for i := 1; i <= 3; i++ {
-		env, _ := g.env(group.Signer(i))
-		service, err := New(env)
-		check(t, err)
-		background(t, service.Run)
-	}
-	eventually(t, "the pool is warm", func() bool { pool, _ := g.servers[0].runs.state(); return pool.Ready >= 4 })
+	synctest.Test(t, func(t *testing.T) {
+		g := dealGroup(t, arith.MLDSA44, 2, 4)
+		g.pool.Attempts = 4
+		g.start(0)
+		g.start(1)
+		const manual, auto = "auto_approve = false", "auto_approve = true"
+		g.editPolicy(group.Signer(1), manual, auto)
+		g.editPolicy(group.Signer(2), manual, auto)
+		g.editPolicy(group.Signer(2), `max_size = "unlimited"`, `max_size = "1 B"`)
+		for i := 1; i <= 3; i++ {
+			env, _ := g.env(group.Signer(i))
+			service, err := New(env)
+			check(t, err)
+			background(t, service.Run)
+		}
+		eventually(t, "the pool is warm", func() bool { pool, _ := g.servers[0].runs.state(); return pool.Ready >= 4 })
 
-	f := g.file("a release")
-	eventually(t, "both policies have decided", func() bool {
-		return len(f.state().Progress.Approved) > 0 && len(g.events(group.Signer(2))) > 0
+		f := g.file("a release")
+		eventually(t, "both policies have decided", func() bool {
+			return len(f.state().Progress.Approved) > 0 && len(g.events(group.Signer(2))) > 0
+		})
+		if p := f.stalled().Progress; !slices.Equal(p.Approved, []int{1}) || len(p.Denied) > 0 {
+			t.Fatalf("by policy alone: %s", p)
+		}
+		f.approve(4)
+		f.signed()
+
+		for p, want := range map[group.Party][]audit.Event{
+			group.Signer(1): {audit.Allowed, audit.Done}, group.Signer(2): {audit.Refused}, group.Signer(3): nil,
+			group.Signer(4): {audit.Allowed, audit.Done}, servers[0]: {audit.Allowed, audit.Done}, servers[1]: {audit.Allowed, audit.Done},
+		} {
+			eventually(t, fmt.Sprintf("the log of %s holds %v", p, want), func() bool { return slices.Equal(g.events(p), want) })
+		}
+		refused(t, g.client.Cancel(t.Context(), f.id), asyncclient.ErrSigned)
 	})
-	if p := f.stalled().Progress; !slices.Equal(p.Approved, []int{1}) || len(p.Denied) > 0 {
-		t.Fatalf("by policy alone: %s", p)
-	}
-	f.approve(4)
-	f.signed()
-
-	for p, want := range map[group.Party][]audit.Event{
-		group.Signer(1): {audit.Allowed, audit.Done}, group.Signer(2): {audit.Refused}, group.Signer(3): nil,
-		group.Signer(4): {audit.Allowed, audit.Done}, servers[0]: {audit.Allowed, audit.Done}, servers[1]: {audit.Allowed, audit.Done},
-	} {
-		eventually(t, fmt.Sprintf("the log of %s holds %v", p, want), func() bool { return slices.Equal(g.events(p), want) })
-	}
-	refused(t, g.client.Cancel(t.Context(), f.id), asyncclient.ErrSigned)
 }
 
 func TestWaitShowsProgressAndCancelsWhenInterrupted(t *testing.T) {
-	g := newGroup(t, 3, 5)
-	message := request.Bytes(nil)
-	r := g.request(request.Input{Message: message}, time.Hour)
-	f := filed{g, r.Hash(), r, nil}
-	ctx, interrupt := context.WithCancel(t.Context())
-	stages, result := make(chan string, 100), make(chan error)
-	go func() {
-		_, err := g.client.Sign(ctx, r, message, asyncclient.Options{Progress: func(p party.Progress) { stages <- p.Stage }})
-		result <- err
-	}()
-	await := func(want string) {
-		for stage := range stages {
-			if strings.Contains(stage, want) {
-				return
+	synctest.Test(t, func(t *testing.T) {
+		g := newGroup(t, 3, 5)
+		message := request.Bytes(nil)
+		r := g.request(request.Input{Message: message}, time.Hour)
+		f := filed{g, r.Hash(), r, nil}
+		ctx, interrupt := context.WithCancel(t.Context())
+		stages, result := make(chan string, 100), make(chan error)
+		go func() {
+			_, err := g.client.Sign(ctx, r, message, asyncclient.Options{Progress: func(p party.Progress) { stages <- p.Stage }})
+			result <- err
+		}()
+		await := func(want string) {
+			for stage := range stages {
+				if strings.Contains(stage, want) {
+					return
+				}
 			}
 		}
-	}
-	await("0 of 3 approvals")
-	f.approve(4)
-	await("1 of 3 approvals (signer-4)")
-	g.restart(0)
-	g.restart(1)
-	f.approve(2)
-	await("2 of 3 approvals (signers 2, 4)")
+		await("0 of 3 approvals")
+		f.approve(4)
+		await("1 of 3 approvals (signer-4)")
+		g.restart(0)
+		g.restart(1)
+		f.approve(2)
+		await("2 of 3 approvals (signers 2, 4)")
 
-	interrupt()
-	if err := <-result; !errors.Is(err, context.Canceled) {
-		t.Errorf("got %v", err)
-	}
-	refused(t, f.state().Err(), asyncclient.ErrCancelled)
+		interrupt()
+		if err := <-result; !errors.Is(err, context.Canceled) {
+			t.Errorf("got %v", err)
+		}
+		refused(t, f.state().Err(), asyncclient.ErrCancelled)
+	})
 }
 
 func TestRevokedClientGetsNoSignature(t *testing.T) {
-	g := newGroup(t, 2, 3)
-	f := g.file("a release")
-	g.editPolicy(servers[1], "[clients.releases]", "[clients.releases]\nrevoked = true")
-	f.approve(1, 2)
-	refused(t, f.ending().Err(), errors.New("server-2 refuses: the client is revoked"))
+	synctest.Test(t, func(t *testing.T) {
+		g := newGroup(t, 2, 3)
+		f := g.file("a release")
+		g.editPolicy(servers[1], "[clients.releases]", "[clients.releases]\nrevoked = true")
+		f.approve(1, 2)
+		refused(t, f.ending().Err(), errors.New("server-2 refuses: the client is revoked"))
+	})
 }

@@ -3,6 +3,7 @@ package asyncsvc
 import (
 	"slices"
 	"testing"
+	"testing/synctest"
 
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/service/approvals/review"
@@ -34,42 +35,46 @@ func (f filed) recordAt(server int) *review.Progress {
 }
 
 func TestBothServersRecordWhoDenied(t *testing.T) {
-	g := newGroup(t, 2, 3)
-	want := []review.Note{{Signer: 1, Reason: "wrong tag"}, {Signer: 3, Reason: "too early"}}
-	denyAtFirst := func(f filed) {
-		for _, n := range want {
-			_, err := g.direct(g.clients[0], 0).Decide(t.Context(), &asyncpb.DecideRequest{Id: f.id[:], Decision: f.denial(n.Signer, string(n.Reason)).Decision})
-			check(t, err)
+	synctest.Test(t, func(t *testing.T) {
+		g := newGroup(t, 2, 3)
+		want := []review.Note{{Signer: 1, Reason: "wrong tag"}, {Signer: 3, Reason: "too early"}}
+		denyAtFirst := func(f filed) {
+			for _, n := range want {
+				_, err := g.direct(g.clients[0], 0).Decide(t.Context(), &asyncpb.DecideRequest{Id: f.id[:], Decision: f.denial(n.Signer, string(n.Reason)).Decision})
+				check(t, err)
+			}
 		}
-	}
 
-	told := g.file("the second server is told of the ending")
-	denyAtFirst(told)
-	if got := told.recordAt(1).Denied; !slices.Equal(got, want) {
-		t.Errorf("a server that is told has %v", got)
-	}
+		told := g.file("the second server is told of the ending")
+		denyAtFirst(told)
+		if got := told.recordAt(1).Denied; !slices.Equal(got, want) {
+			t.Errorf("a server that is told has %v", got)
+		}
 
-	missed := g.file("the second server asks later")
-	g.stop(1)
-	denyAtFirst(missed)
-	g.restart(0)
-	g.start(1)
-	if got := missed.recordAt(1).Denied; !slices.Equal(got, want) {
-		t.Errorf("a server that was down has %v", got)
-	}
+		missed := g.file("the second server asks later")
+		g.stop(1)
+		denyAtFirst(missed)
+		g.restart(0)
+		g.start(1)
+		if got := missed.recordAt(1).Denied; !slices.Equal(got, want) {
+			t.Errorf("a server that was down has %v", got)
+		}
+	})
 }
 
 func TestCheatingServerInventsDenials(t *testing.T) {
-	g := newGroup(t, 2, 4)
-	f := g.file("a release")
-	altered := f.denial(2, "no").Decision
-	altered[len(altered)-1] ^= 1
-	_, err := g.servers[0].peer.Sync(t.Context(), &asyncpb.SyncRequest{
-		Id: f.id[:], Ending: &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_DENIED},
-		Denials: [][]byte{altered, g.file("another").denial(3, "no").Decision, f.approval(4).Decision, f.denial(1, "no").Decision},
+	synctest.Test(t, func(t *testing.T) {
+		g := newGroup(t, 2, 4)
+		f := g.file("a release")
+		altered := f.denial(2, "no").Decision
+		altered[len(altered)-1] ^= 1
+		_, err := g.servers[0].peer.Sync(t.Context(), &asyncpb.SyncRequest{
+			Id: f.id[:], Ending: &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_DENIED},
+			Denials: [][]byte{altered, g.file("another").denial(3, "no").Decision, f.approval(4).Decision, f.denial(1, "no").Decision},
+		})
+		check(t, err)
+		if got := f.recordAt(1); !slices.Equal(got.Denied, []review.Note{{Signer: 1, Reason: "no"}}) || len(got.Approved) > 0 {
+			t.Errorf("the honest server has %s", got)
+		}
 	})
-	check(t, err)
-	if got := f.recordAt(1); !slices.Equal(got.Denied, []review.Note{{Signer: 1, Reason: "no"}}) || len(got.Approved) > 0 {
-		t.Errorf("the honest server has %s", got)
-	}
 }

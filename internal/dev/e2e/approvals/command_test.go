@@ -1,6 +1,6 @@
 //go:build linux
 
-package asyncsvc_test
+package approvals
 
 import (
 	"bufio"
