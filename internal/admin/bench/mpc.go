@@ -105,7 +105,7 @@ func (s *mpcSigners) start(ctx context.Context, c Case, shares []*group.Share) e
 	for k, mesh := range s.meter.network(len(set)) {
 		started.Add(1)
 		s.loops.Go(func() {
-			config, share := config, c.Params.NewSecret()
+			config, share := config, c.Params.NewAdditiveShare()
 			share.AddScaled(shares[k].Secret, λ[k])
 			config.Share = &share
 			run, err := mpcsign.Start(ctx, mesh, config)

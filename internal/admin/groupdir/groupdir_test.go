@@ -64,7 +64,7 @@ func whole(t *testing.T, dir string, key *mldsa.PublicKey) *group.Manifest {
 	m := must(group.ReadManifest(filepath.Join(dir, keydir.ManifestFile)))
 	peers := must(config.Load(filepath.Join(dir, "client", store.ConfigFile))).Peers
 	var indices []int
-	var shares []mldsa.Secret
+	var shares []mldsa.ShamirShare
 	for _, party := range append(m.Parties(), group.Client) {
 		home := must(store.Peek(store.Dir(filepath.Join(dir, party.String()))))
 		check(t, home.Unlock(nil))

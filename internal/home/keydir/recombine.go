@@ -44,7 +44,7 @@ func Recombine(dir string, with []int, ask store.Passphrase) (*mldsa.PrivateKey,
 	}
 	m := holders[0].epoch.Manifest
 	var indices []int
-	var parts []mldsa.Secret
+	var parts []mldsa.ShamirShare
 	for _, h := range holders[:m.Threshold] {
 		if err := h.home.Unlock(ask); err != nil {
 			return nil, err

@@ -21,7 +21,7 @@ var profiles = []group.Profile{group.ProfileCoordinator, group.ProfileMPC, group
 func TestDealtSharesMatchTheManifestAndTheKey(t *testing.T) {
 	for _, profile := range profiles {
 		d := grouptest.Deal(t, profile, 3, 4)
-		var parts []mldsa.Secret
+		var parts []mldsa.ShamirShare
 		for _, s := range d.Secrets {
 			back, err := group.ParseSecrets(d.Manifest, s.Marshal(d.Manifest))
 			if err != nil || back.Party != s.Party {

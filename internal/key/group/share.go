@@ -7,6 +7,7 @@ import (
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/wire"
 	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/shamir"
 )
 
 // ErrDamagedShare reports a share that is not the one in the manifest.
@@ -14,8 +15,8 @@ var ErrDamagedShare = errors.New("share does not match the manifest")
 
 // A Share is one signer's part of the key.
 type Share struct {
-	Index  int          // the point at which it lies
-	Secret mldsa.Secret // (s1_i, s2_i)
+	Index  int               // the point at which it lies
+	Secret mldsa.ShamirShare // (s1_i, s2_i)
 
 	// In profile coordinator only: the salt of Commitment, and the N pair seeds.
 	// Seeds[j-1] is shared with signer j, and the signer's own entry is zero.
@@ -68,6 +69,19 @@ func (m *Manifest) seedCount() int {
 	return 0
 }
 
+// Additive checks the share against m, and returns it times its Lagrange
+// coefficient among signers, for the caller to wipe. Those of T or more signers
+// add up to the key.
+func (s *Share) Additive(m *Manifest, signers []int) (mldsa.AdditiveShare, error) {
+	λ, err := shamir.Coefficient(signers, s.Index)
+	if err = errors.Join(err, s.Check(m)); err != nil {
+		return mldsa.AdditiveShare{}, err
+	}
+	a := m.Params().NewAdditiveShare()
+	a.AddScaled(s.Secret, λ)
+	return a, nil
+}
+
 // Clone returns a copy in new memory.
 func (s *Share) Clone() *Share {
 	return &Share{Index: s.Index, Secret: s.Secret.Clone(), Salt: s.Salt, Seeds: append([]Seed(nil), s.Seeds...)}
@@ -108,7 +122,7 @@ func ParseShare(p *mldsa.Params, data []byte) (*Share, error) {
 	}
 	err := r.Finish()
 	if err == nil {
-		s.Secret, err = p.UnpackSecret(packed)
+		s.Secret, err = p.UnpackShare(packed)
 	}
 	if err != nil {
 		s.Wipe()

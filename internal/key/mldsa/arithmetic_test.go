@@ -140,11 +140,11 @@ func TestSecret(t *testing.T) {
 	for _, p := range AllParams() {
 		sk := NewKeyFromSeed(p, &[SeedSize]byte{1})
 		packed := sk.Secret.Pack(nil)
-		s, err := p.UnpackSecret(packed)
-		if err != nil || sk.Public.CheckSecret(s) != nil {
+		s, err := p.UnpackShare(packed)
+		if err != nil || sk.Public.CheckSecret(Secret(s)) != nil {
 			t.Fatalf("%s: round trip: %v", p, err)
 		}
-		if _, err := p.UnpackSecret(packed[1:]); err == nil {
+		if _, err := p.UnpackShare(packed[1:]); err == nil {
 			t.Error("a short share was read")
 		}
 
@@ -153,7 +153,7 @@ func TestSecret(t *testing.T) {
 		shift.S1[0][0] = 1
 		Sub(shift.S2, shift.S2, sk.Public.Image(shift))
 		s.AddScaled(shift, 1)
-		if err := sk.Public.CheckSecret(s); err == nil || !strings.Contains(err.Error(), "outside ±η") {
+		if err := sk.Public.CheckSecret(Secret(s)); err == nil || !strings.Contains(err.Error(), "outside ±η") {
 			t.Errorf("%s: shifted key: %v", p, err)
 		}
 		if err := sk.Public.CheckSecret(p.NewSecret()); err == nil || !strings.Contains(err.Error(), "does not match") {

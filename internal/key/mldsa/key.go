@@ -52,7 +52,7 @@ func (a *Matrix) Mul(w, y []Poly) {
 }
 
 // Image returns A·s1 + s2: t for a key, and t_i for a share.
-func (a *Matrix) Image(s Secret) []Poly {
+func (a *Matrix) Image(s Pair) []Poly {
 	t := make([]Poly, a.params.K)
 	a.Mul(t, s.S1)
 	Add(t, t, s.S2)

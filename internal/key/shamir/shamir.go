@@ -120,7 +120,7 @@ func CombineChecked[T mldsa.Scalable](indices []int, shares [][]T, threshold int
 }
 
 // SplitSecret is Split for a key.
-func SplitSecret(rand io.Reader, secret mldsa.Secret, threshold, n int) ([]mldsa.Secret, error) {
+func SplitSecret(rand io.Reader, secret mldsa.Secret, threshold, n int) ([]mldsa.ShamirShare, error) {
 	s1, err := Split(rand, secret.S1, threshold, n)
 	if err != nil {
 		return nil, err
@@ -130,15 +130,15 @@ func SplitSecret(rand io.Reader, secret mldsa.Secret, threshold, n int) ([]mldsa
 		wipe(s1)
 		return nil, err
 	}
-	shares := make([]mldsa.Secret, n)
+	shares := make([]mldsa.ShamirShare, n)
 	for i := range shares {
-		shares[i] = mldsa.Secret{S1: s1[i], S2: s2[i]}
+		shares[i] = mldsa.ShamirShare{S1: s1[i], S2: s2[i]}
 	}
 	return shares, nil
 }
 
 // CombineSecret is CombineChecked for a key.
-func CombineSecret(indices []int, shares []mldsa.Secret, threshold int) (mldsa.Secret, error) {
+func CombineSecret(indices []int, shares []mldsa.ShamirShare, threshold int) (mldsa.Secret, error) {
 	s1, s2 := make([][]mldsa.Poly, len(shares)), make([][]mldsa.Poly, len(shares))
 	for k, share := range shares {
 		s1[k], s2[k] = share.S1, share.S2

@@ -36,10 +36,10 @@ type Box struct {
 type entry struct {
 	signer  int
 	hash    digest.Digest
-	half    mldsa.Secret
-	image   []mldsa.Poly // A·h1 + h2; nil if the half did not open
-	settled bool         // whether the other server's image has been added
-	fault   error        // why the approval is set aside
+	half    mldsa.ShamirShare // halves are combined as the shares would be
+	image   []mldsa.Poly      // A·h1 + h2; nil if the half did not open
+	settled bool              // whether the other server's image has been added
+	fault   error             // why the approval is set aside
 }
 
 func (e *entry) valid() bool { return e.settled && e.fault == nil }
@@ -92,17 +92,17 @@ func (b *Box) Add(d *Decision) error {
 	return nil
 }
 
-func (b *Box) open(d *Decision) (mldsa.Secret, error) {
+func (b *Box) open(d *Decision) (mldsa.ShamirShare, error) {
 	private, err := b.key.private()
 	if err != nil {
-		return mldsa.Secret{}, err
+		return mldsa.ShamirShare{}, err
 	}
 	packed, err := hpke.Open(private, kdf, aead, b.call.info(d.Signer, b.key.server), d.sealed[b.key.server-1])
 	if err != nil {
-		return mldsa.Secret{}, err
+		return mldsa.ShamirShare{}, err
 	}
 	defer clear(packed)
-	return b.call.subject.manifest.Params().UnpackSecret(packed)
+	return b.call.subject.manifest.Params().UnpackShare(packed)
 }
 
 // Image returns A·h1 + h2 of this server's half of an approval, for the other
@@ -193,22 +193,22 @@ func (b *Box) Signers(set Set) ([]int, error) {
 // Combine returns this server's additive share of the key (step 5), for the
 // caller to Load and wipe: the Lagrange sum of its halves of the approvals in set.
 // The other server may have chosen set, so nothing about it is taken on trust.
-func (b *Box) Combine(set Set) (mldsa.Secret, error) {
+func (b *Box) Combine(set Set) (mldsa.AdditiveShare, error) {
 	if err := b.call.subject.checkTime(); err != nil {
-		return mldsa.Secret{}, err
+		return mldsa.AdditiveShare{}, err
 	}
 	if b.Exhausted() {
-		return mldsa.Secret{}, ErrExhausted
+		return mldsa.AdditiveShare{}, ErrExhausted
 	}
 	signers, err := b.Signers(set)
 	if err != nil {
-		return mldsa.Secret{}, err
+		return mldsa.AdditiveShare{}, err
 	}
 	λ, err := shamir.Lagrange(signers)
 	if err != nil {
-		return mldsa.Secret{}, err
+		return mldsa.AdditiveShare{}, err
 	}
-	a := b.call.subject.manifest.Params().NewSecret()
+	a := b.call.subject.manifest.Params().NewAdditiveShare()
 	for i, hash := range set {
 		a.AddScaled(b.find(hash).half, λ[i])
 	}

@@ -61,7 +61,7 @@ func (c *Call) Approve(signer *group.Secrets) ([]byte, error) {
 
 func (c *Call) sealHalves(share *group.Share) (sealed [2][]byte, err error) {
 	p := c.subject.manifest.Params()
-	halves := [2]mldsa.Secret{p.NewSecret(), p.NewSecret()}
+	halves := [2]mldsa.ShamirShare{p.NewShamirShare(), p.NewShamirShare()}
 	defer halves[0].Wipe()
 	defer halves[1].Wipe()
 	if err := errors.Join(mldsa.Uniform(halves[0].S1, rand.Reader), mldsa.Uniform(halves[0].S2, rand.Reader)); err != nil {

@@ -74,7 +74,7 @@ func TestRefresh(t *testing.T) {
 }
 
 // requireNoMix puts one share of another epoch in the place of each of T.
-func requireNoMix(t fataler, m *group.Manifest, shares, others map[int]mldsa.Secret) {
+func requireNoMix(t fataler, m *group.Manifest, shares, others map[int]mldsa.ShamirShare) {
 	t.Helper()
 	for i := 1; i <= min(m.Threshold, len(others)); i++ {
 		mixed := maps.Clone(shares)

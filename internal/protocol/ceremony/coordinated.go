@@ -20,7 +20,7 @@ func (r *run) rebuild(ctx context.Context) (part, error) {
 		return nil, err
 	}
 	var indices []int
-	var secrets []mldsa.Secret
+	var secrets []mldsa.ShamirShare
 	for k, seat := range r.chosen() {
 		if shares[k].Index != r.Seats[seat].Old.Index || shares[k].Check(r.Base) != nil {
 			return nil, r.abort(ErrShares, group.ErrDamagedShare, seat)

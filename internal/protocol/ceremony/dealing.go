@@ -55,8 +55,8 @@ func (χ challenge) combine(a, blinds []mldsa.Element) []mldsa.Element {
 // keyLength is the number of coefficients in (s1, s2).
 func keyLength(p *mldsa.Params) int { return (p.L + p.K) * mldsa.N }
 
-func unflatten(p *mldsa.Params, v []mldsa.Element) mldsa.Secret {
-	s := p.NewSecret()
+func unflatten(p *mldsa.Params, v []mldsa.Element) mldsa.ShamirShare {
+	s := p.NewShamirShare()
 	copy(mldsa.Flat(s.S2), v[copy(mldsa.Flat(s.S1), v):])
 	return s
 }

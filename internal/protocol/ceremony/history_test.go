@@ -50,12 +50,12 @@ type history struct {
 	// held has the shares that each home has been seen with, by epoch number.
 	held map[*party]map[uint64]bool
 	// seen has the shares of every manifest that some home has stored.
-	seen map[digest.Digest]map[int]mldsa.Secret
+	seen map[digest.Digest]map[int]mldsa.ShamirShare
 }
 
 func newHistory(t *testing.T, profile group.Profile, threshold, signers int) *history {
 	t.Helper()
-	h := &history{t: t, held: map[*party]map[uint64]bool{}, seen: map[digest.Digest]map[int]mldsa.Secret{}}
+	h := &history{t: t, held: map[*party]map[uint64]bool{}, seen: map[digest.Digest]map[int]mldsa.ShamirShare{}}
 	h.world, h.first = dealt(t, profile, threshold, signers)
 	h.invariants()
 	return h

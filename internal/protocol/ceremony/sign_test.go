@@ -73,12 +73,12 @@ func (w *world) signJointly(t *testing.T, m *group.Manifest) {
 	t.Helper()
 	r := must(request.New(t.Context(), m, grouptest.Identity(t), request.Input{Message: request.Bytes(nil)}, time.Hour))
 	secrets, signers := w.secrets(m), upTo(m.Signers())[m.Signers()-m.Threshold:]
-	var addends []mldsa.Secret
+	var addends []mldsa.AdditiveShare
 	if m.Profile == group.ProfileAsync {
 		addends = approve(t, must(async.ForSigning(m, r)), secrets, signers)
 	} else {
 		for k, λ := range must(shamir.Lagrange(signers)) {
-			addends = append(addends, m.Params().NewSecret())
+			addends = append(addends, m.Params().NewAdditiveShare())
 			addends[k].AddScaled(secrets[group.Signer(signers[k])].Share.Secret, λ)
 		}
 	}
@@ -104,7 +104,7 @@ func (w *world) signJointly(t *testing.T, m *group.Manifest) {
 }
 
 // approve returns what each server makes of the signers' approvals.
-func approve(t *testing.T, subject *async.Subject, secrets map[group.Party]*group.Secrets, signers []int) []mldsa.Secret {
+func approve(t *testing.T, subject *async.Subject, secrets map[group.Party]*group.Secrets, signers []int) []mldsa.AdditiveShare {
 	t.Helper()
 	var keys [2]*async.Key
 	for i := range keys {
@@ -116,7 +116,7 @@ func approve(t *testing.T, subject *async.Subject, secrets map[group.Party]*grou
 		decision := must(call.Verify(must(call.Approve(secrets[group.Signer(i)]))))
 		check(t, errors.Join(boxes[0].Add(decision), boxes[1].Add(decision)))
 	}
-	addends := make([]mldsa.Secret, len(boxes))
+	addends := make([]mldsa.AdditiveShare, len(boxes))
 	check(t, errors.Join(linktest.Run(link.Meshes(len(boxes)), func(mesh link.Mesh) (err error) {
 		box := boxes[mesh.Self]
 		if err := box.Reconcile(t.Context(), mesh.Conns[1-mesh.Self]); err != nil {

@@ -295,8 +295,8 @@ func (w *world) hold(t *testing.T, p *Proposal) *Certificate {
 }
 
 // shares returns every share that any home has of m, current or pending.
-func (w *world) shares(m *group.Manifest) map[int]mldsa.Secret {
-	shares := map[int]mldsa.Secret{}
+func (w *world) shares(m *group.Manifest) map[int]mldsa.ShamirShare {
+	shares := map[int]mldsa.ShamirShare{}
 	for _, p := range w.parties {
 		e, err := p.home.Epoch(m.Epoch)
 		if err != nil || e.Manifest.Hash() != m.Hash() || e.Party.Role != group.RoleSigner {
@@ -309,8 +309,8 @@ func (w *world) shares(m *group.Manifest) map[int]mldsa.Secret {
 	return shares
 }
 
-func combine(shares map[int]mldsa.Secret, indices []int) mldsa.Secret {
-	var parts []mldsa.Secret
+func combine(shares map[int]mldsa.ShamirShare, indices []int) mldsa.Secret {
+	var parts []mldsa.ShamirShare
 	for _, i := range indices {
 		parts = append(parts, shares[i])
 	}
@@ -337,7 +337,7 @@ func (w *world) key(t fataler, m *group.Manifest) mldsa.Secret {
 
 // kernel returns a nonzero vector, with zero blinds, that [A | I] takes to zero.
 func kernel(key *mldsa.PublicKey) []mldsa.Element {
-	s := key.Params().NewSecret()
+	s := key.Params().NewShamirShare()
 	if err := mldsa.Uniform(s.S1, rand.Reader); err != nil {
 		panic(err)
 	}

@@ -91,7 +91,7 @@ func CheckOpenings(m *group.Manifest, shares []*group.Share) error {
 	if len(shares) != m.Signers() {
 		return fmt.Errorf("%d of the %d signers have opened their shares", len(shares), m.Signers())
 	}
-	indices, secrets := make([]int, len(shares)), make([]mldsa.Secret, len(shares))
+	indices, secrets := make([]int, len(shares)), make([]mldsa.ShamirShare, len(shares))
 	for k, share := range shares {
 		if share == nil || share.Index != k+1 {
 			return fmt.Errorf("%s has not opened its own share", group.Signer(k+1))

@@ -54,7 +54,7 @@ func uniformPart(ŷ []mldsa.NTTPoly, masker *mldsa.Masker, key *[32]byte, stream
 // Every vector is in the NTT domain.
 type contribution struct {
 	params *mldsa.Params
-	secret mldsa.Secret // the share's own, not a copy
+	secret mldsa.ShamirShare // the share's own, not a copy
 	λ      mldsa.Element
 
 	// keys[self] expands r_i. The others are shared with the rest of the set, in order.

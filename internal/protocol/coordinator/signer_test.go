@@ -184,7 +184,7 @@ func TestPoolIsBoundedButKeepsLiveCommitments(t *testing.T) {
 func fixedBatch(t *testing.T, index int, sid digest.Digest) (nonces, answers []byte, weighted []mldsa.NTTPoly) {
 	t.Helper()
 	p := mldsa.MLDSA65
-	share := &group.Share{Index: index, Secret: mldsa.NewKeyFromSeed(p, &[32]byte{byte(index)}).Secret, Seeds: make([]group.Seed, 5)}
+	share := &group.Share{Index: index, Secret: mldsa.ShamirShare(mldsa.NewKeyFromSeed(p, &[32]byte{byte(index)}).Secret), Seeds: make([]group.Seed, 5)}
 	for j := range share.Seeds {
 		share.Seeds[j][0] = byte(1<<j | 1<<(index-1))
 	}

@@ -25,10 +25,10 @@ func draw(v []mldsa.Poly, keep uint64) {
 // The time of mask sampling depends on the words that it leaves out, which say
 // nothing about those it keeps. A stream that repeats would train the branch
 // predictor, so in both classes, as in use, the sid is fresh and the seeds differ.
-func signerSubject(t *testing.T, extra func(secret mldsa.Secret)) timingtest.Subject {
+func signerSubject(t *testing.T, extra func(secret mldsa.ShamirShare)) timingtest.Subject {
 	t.Helper()
 	p := mldsa.MLDSA65
-	share := &group.Share{Index: 2, Secret: p.NewSecret(), Seeds: make([]group.Seed, 3)}
+	share := &group.Share{Index: 2, Secret: p.NewShamirShare(), Seeds: make([]group.Seed, 3)}
 	challenges := []*mldsa.Challenge{p.ChallengeEncoded(&testMu, nil)}
 	reply := make([]byte, 0, nonceSize(p)+answerSize(p))
 	var sid digest.Digest
@@ -52,14 +52,14 @@ func signerSubject(t *testing.T, extra func(secret mldsa.Secret)) timingtest.Sub
 }
 
 func TestTimingSigner(t *testing.T) {
-	timingtest.Constant(t, timingSamples, signerSubject(t, func(mldsa.Secret) {}))
+	timingtest.Constant(t, timingSamples, signerSubject(t, func(mldsa.ShamirShare) {}))
 }
 
 var leakSink int
 
 // The control is the signer with one slip: it branches on 32 of its 2816 coefficients.
 func TestTimingLeakyControl(t *testing.T) {
-	timingtest.Leaky(t, timingSamples, signerSubject(t, func(secret mldsa.Secret) {
+	timingtest.Leaky(t, timingSamples, signerSubject(t, func(secret mldsa.ShamirShare) {
 		for _, x := range secret.S1[0][:32] {
 			if x > mldsa.Q/2 {
 				leakSink++
@@ -73,7 +73,7 @@ func TestTimingLeakyControl(t *testing.T) {
 func TestTimingArithmetic(t *testing.T) {
 	p := mldsa.MLDSA65
 	key, c := mldsa.NewKeyFromSeed(p, &[32]byte{}).Public, p.ChallengeEncoded(&testMu, nil)
-	s, w, uHat := p.NewSecret(), make([]mldsa.Poly, p.K), make([]mldsa.NTTPoly, p.L+p.K)
+	s, w, uHat := p.NewShamirShare(), make([]mldsa.Poly, p.K), make([]mldsa.NTTPoly, p.L+p.K)
 	packed := make([]byte, 0, p.SecretSize())
 	timingtest.Constant(t, timingSamples, func(keep uint64) func() {
 		draw(s.S1, keep)

@@ -251,8 +251,8 @@ func TestCheats(t *testing.T) {
 }
 
 // kernelVector returns (e1, −A·e1), where e1 is x in one coefficient.
-func kernelVector(pk *mldsa.PublicKey, x mldsa.Element) mldsa.Secret {
-	e := pk.Params().NewSecret()
+func kernelVector(pk *mldsa.PublicKey, x mldsa.Element) mldsa.AdditiveShare {
+	e := pk.Params().NewAdditiveShare()
 	e.S1[1][2] = x
 	mldsa.Sub(e.S2, e.S2, pk.Image(e))
 	return e
@@ -264,8 +264,8 @@ func TestWrongShareIsRefusedAtOneStepForEveryKey(t *testing.T) {
 	for n := range 3 {
 		c := firstTryCase(t, p)
 		c.Key = mldsa.NewKeyFromSeed(p, &[32]byte{byte(n)})
-		offBy := func(x mldsa.Element) mldsa.Secret {
-			e := p.NewSecret()
+		offBy := func(x mldsa.Element) mldsa.AdditiveShare {
+			e := p.NewAdditiveShare()
 			e.S2[3][255] = x
 			return e
 		}
@@ -277,7 +277,7 @@ func TestWrongShareIsRefusedAtOneStepForEveryKey(t *testing.T) {
 		}}
 		tr.mustStart(t)
 		for name, wrong := range map[string]struct {
-			by     mldsa.Secret
+			by     mldsa.AdditiveShare
 			opened []string
 		}{
 			"1":               {by: offBy(1)},
@@ -324,8 +324,8 @@ func TestNonCanonicalInputsChangeNothing(t *testing.T) {
 		tr := caseTrial(c, parties)
 		p := c.Key.Public.Params()
 		// Every party but the last has a key share of zeros, and draws its y_i as zeros.
-		tr.perJob, tr.shares = true, slices.Repeat([]mldsa.Secret{p.NewSecret()}, parties)
-		tr.shares[parties-1] = c.Key.Secret
+		tr.perJob, tr.shares = true, slices.Repeat([]mldsa.AdditiveShare{p.NewAdditiveShare()}, parties)
+		tr.shares[parties-1] = mldsa.AdditiveShare(c.Key.Secret)
 		raised := map[string]int{}
 		tr.adjust = func(r *Run) {
 			if s := r.signer; r.mesh.Self < s.last() {

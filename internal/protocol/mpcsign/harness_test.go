@@ -36,7 +36,7 @@ type trial struct {
 	nonce      func(attempt int) []mldsa.Poly
 	adjust     func(r *Run) // before the party's loop starts
 
-	shares  []mldsa.Secret
+	shares  []mldsa.AdditiveShare
 	runs    []*Run
 	loops   sync.WaitGroup
 	resolve func(party int, job Job) (Job, error)
@@ -51,11 +51,11 @@ type result struct {
 func seeded(seed byte) *rand.ChaCha8 { return rand.NewChaCha8([32]byte{seed}) }
 
 // additiveShares returns uniform shares of s.
-func additiveShares(t testing.TB, p *mldsa.Params, s mldsa.Secret, n int) []mldsa.Secret {
+func additiveShares(t testing.TB, p *mldsa.Params, s mldsa.Secret, n int) []mldsa.AdditiveShare {
 	t.Helper()
-	shares, rng := []mldsa.Secret{s.Clone()}, seeded(1)
+	shares, rng := []mldsa.AdditiveShare{mldsa.AdditiveShare(s.Clone())}, seeded(1)
 	for range n - 1 {
-		share := p.NewSecret()
+		share := p.NewAdditiveShare()
 		must(t, errors.Join(mldsa.Uniform(share.S1, rng), mldsa.Uniform(share.S2, rng)))
 		shares[0].AddScaled(share, mldsa.Q-1)
 		shares = append(shares, share)

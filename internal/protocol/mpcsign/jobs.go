@@ -30,7 +30,7 @@ type Job struct {
 	Mu [mldsa.MuSize]byte
 	// Share is this party's additive share of the key, unless the run has one.
 	// The run works on a copy, and erases that and the loaded key afterwards.
-	Share *mldsa.Secret
+	Share *mldsa.AdditiveShare
 	// Progress, if set, is told before each stage. It must not wait for the run.
 	Progress func(Progress)
 	// Done, if set, gets a follower's result. It must not wait for the run.

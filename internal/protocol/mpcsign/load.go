@@ -107,7 +107,7 @@ func randomBits(width, count int) []uint32 {
 // load is Load, for this party's additive share of the key, and every party's
 // image of its own. The images have passed checkImages, and are the same at all
 // parties. It uses l up.
-func (s *signer) load(ctx context.Context, l *loader, share mldsa.Secret, images [][]mldsa.Element) (_ *key, err error) {
+func (s *signer) load(ctx context.Context, l *loader, share mldsa.AdditiveShare, images [][]mldsa.Element) (_ *key, err error) {
 	k := &key{σ: l.σ}
 	defer func() {
 		l.a.Wipe()

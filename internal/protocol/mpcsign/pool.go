@@ -103,7 +103,7 @@ func (r *Run) sign(ctx context.Context, job *Job, images [][]mldsa.Element) (_ [
 	}
 }
 
-func (r *Run) loadForJob(ctx context.Context, share mldsa.Secret, images [][]mldsa.Element) (*key, error) {
+func (r *Run) loadForJob(ctx context.Context, share mldsa.AdditiveShare, images [][]mldsa.Element) (*key, error) {
 	if len(r.loaders) == 0 {
 		if err := r.addLoader(ctx); err != nil {
 			return nil, err

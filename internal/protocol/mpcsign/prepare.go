@@ -12,7 +12,7 @@ import (
 // An attempt is a nonce, with all done that does not depend on the message. It
 // answers one challenge.
 type attempt struct {
-	y  []mldsa.Poly // this party's share of the nonce
+	y  nonceShare
 	w1 engine.Word
 
 	// Respond's circuit and proof are made ahead, on room for every U_i and for
@@ -22,6 +22,11 @@ type attempt struct {
 	plan   *engine.Plan
 	proof  *engine.Proof
 }
+
+// A nonceShare is one party's additive share y_i of a nonce. It is never sent.
+type nonceShare struct{ polys []mldsa.Poly }
+
+func (y nonceShare) wipe() { clear(y.polys) }
 
 // A draft is what Prepare holds of an attempt meanwhile.
 type draft struct {
@@ -42,7 +47,7 @@ func (s *signer) prepare(ctx context.Context, count int, k *key) (attempts []*at
 			slices.Concat(d.r, d.yEdge, d.wEdge).Wipe()
 			slices.Concat(d.yParts, d.vParts).Wipe()
 			if err != nil {
-				clear(d.y)
+				d.y.wipe()
 			}
 		}
 	}()
@@ -124,7 +129,7 @@ func (s *signer) splitNonces(ctx context.Context, drafts []*draft) error {
 		if err != nil {
 			return err
 		}
-		d.y = addToEach(polysOf(own), ownOffset(s.e, s.yOffset).Neg())
+		d.y = nonceShare{addToEach(polysOf(own), ownOffset(s.e, s.yOffset).Neg())}
 		clear(own)
 	}
 	return nil
@@ -165,7 +170,7 @@ func (s *signer) decomposeProducts(ctx context.Context, drafts []*draft) error {
 	offset := gadget.DecomposeOffset(s.Params)
 	var products []engine.Assignment
 	for _, d := range drafts {
-		v := addToEach(s.scaledProduct(d.y), ownOffset(s.e, offset))
+		v := addToEach(s.scaledProduct(d.y.polys), ownOffset(s.e, offset))
 		values := lanesOf(v)
 		clear(v)
 		defer clear(values)
@@ -245,7 +250,7 @@ func copyKey(attempts []*attempt, k *key) []engine.Assignment {
 }
 
 func (a *attempt) wipe() {
-	clear(a.y)
+	a.y.wipe()
 	a.w1.Wipe()
 	a.u.Wipe()
 	a.σ.Wipe()

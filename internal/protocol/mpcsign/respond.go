@@ -126,10 +126,32 @@ func challengeRelation(c *mldsa.Challenge) func([][]uint32) []uint32 {
 // signature. The shares need no MACs, since only the right z passes Finish. The
 // error is mldsa.ErrRejected if the hint is what rejects the attempt.
 func (s *signer) openResponse(ctx context.Context, a challenged, k *key) ([]byte, error) {
-	z := make([]mldsa.Poly, s.L)
-	a.c.MulNTT(z, k.a1Hat)
-	mldsa.Add(z, z, a.y)
-	messages, err := s.e.Exchange(ctx, labelZ, mldsa.Pack(nil, z))
+	z, err := s.open(ctx, a.y.answer(a.c, k))
+	if err != nil {
+		return nil, err
+	}
+	signature, err := s.pk.Finish(a.c, a.w1, z)
+	if errors.Is(err, mldsa.ErrBadResponse) {
+		return nil, abort.Joint(CheckResponse, s.e.Self(), s.parties)
+	}
+	return signature, err
+}
+
+// A responseShare is one party's additive share of z. Only that of an accepted
+// attempt may be made, since the z of a rejected one depends on the key.
+type responseShare struct{ polys []mldsa.Poly }
+
+// answer returns y_i + c·a1_i.
+func (y nonceShare) answer(c *mldsa.Challenge, k *key) responseShare {
+	z := make([]mldsa.Poly, len(y.polys))
+	c.MulNTT(z, k.a1Hat)
+	mldsa.Add(z, z, y.polys)
+	return responseShare{z}
+}
+
+// open sends this party's share of z to all, and returns z.
+func (s *signer) open(ctx context.Context, own responseShare) ([]mldsa.Poly, error) {
+	messages, err := s.e.Exchange(ctx, labelZ, mldsa.Pack(nil, own.polys))
 	if err != nil {
 		return nil, err
 	}
@@ -137,9 +159,5 @@ func (s *signer) openResponse(ctx context.Context, a challenged, k *key) ([]byte
 	if err != nil {
 		return nil, err
 	}
-	signature, err := s.pk.Finish(a.c, a.w1, sumOf(shares))
-	if errors.Is(err, mldsa.ErrBadResponse) {
-		return nil, abort.Joint(CheckResponse, s.e.Self(), s.parties)
-	}
-	return signature, err
+	return sumOf(shares), nil
 }

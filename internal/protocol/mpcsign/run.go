@@ -34,7 +34,7 @@ type Config struct {
 	// Share is this party's additive share of the key, if the run has one key
 	// for all its jobs. Start loads it and keeps no reference to it. Either all
 	// parties give one, or every job does.
-	Share *mldsa.Secret
+	Share *mldsa.AdditiveShare
 	// Attempts and Loads are how many to keep ready, as far as every party's
 	// Memory allows. Only the leader's count. With none, no work is done ahead.
 	Attempts, Loads int
@@ -172,7 +172,7 @@ func (r *Run) agreeSizes(ctx context.Context, config Config) error {
 }
 
 // loadStanding loads the key of a run that has only one.
-func (r *Run) loadStanding(ctx context.Context, share mldsa.Secret) (*key, error) {
+func (r *Run) loadStanding(ctx context.Context, share mldsa.AdditiveShare) (*key, error) {
 	messages, err := r.signer.e.Exchange(ctx, labelImage, r.packedImage(&share))
 	if err != nil {
 		return nil, err
@@ -189,7 +189,7 @@ func (r *Run) loadStanding(ctx context.Context, share mldsa.Secret) (*key, error
 }
 
 // packedImage returns A·a1_i + a2_i as a message.
-func (r *Run) packedImage(share *mldsa.Secret) []byte {
+func (r *Run) packedImage(share *mldsa.AdditiveShare) []byte {
 	return mldsa.Pack(nil, r.signer.pk.Image(*share))
 }
 

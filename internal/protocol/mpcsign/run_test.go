@@ -166,7 +166,7 @@ func TestEndOfARunErasesIt(t *testing.T) {
 	tr.config = Config{Attempts: 1, Manual: true}
 	tr.mustStart(t).fill(t)
 	follower := tr.runs[1]
-	y, k := follower.attempts[0].y, follower.key
+	y, k := follower.attempts[0].y.polys, follower.key
 	tr.runs[0].Close()
 	<-follower.Done()
 	if !errors.Is(follower.Err(), link.ErrClosed) || follower.Stats().Ready != 0 {

@@ -195,14 +195,14 @@ func KeyImage(a *mldsa.Matrix) Linear {
 		s := make([]mldsa.Poly, p.L+p.K)
 		defer clear(s)
 		copy(mldsa.Flat(s), vectors[0])
-		return mldsa.Flat(a.Image(mldsa.Secret{S1: s[:p.L], S2: s[p.L:]}))
+		return mldsa.Flat(a.Image(mldsa.Pair{S1: s[:p.L], S2: s[p.L:]}))
 	}
 }
 
 // CheckKey is Load for a ceremony. It returns the parties' additive shares a_i
 // of s1 ‖ s2, once they are shown to add up to the private key of pk. If they
 // do not, the error is [ErrLoadRefused], and the run goes on.
-func CheckKey(ctx context.Context, e *engine.Engine, pk *mldsa.PublicKey, own mldsa.Secret) (_ *Shares, err error) {
+func CheckKey(ctx context.Context, e *engine.Engine, pk *mldsa.PublicKey, own mldsa.AdditiveShare) (_ *Shares, err error) {
 	p, flat := pk.Params(), mldsa.Flat(slices.Concat(own.S1, own.S2))
 	defer clear(flat)
 	s, err := inputWithOffset(ctx, e, flat, gadget.KeyOffset(p))

@@ -84,7 +84,7 @@ func TestCheckKey(t *testing.T) {
 	shares := additiveShares(t, mldsa.MLDSA44, key.Secret, 2)
 	must(t, errors.Join(withEngines(t, 2, func(e *engine.Engine) error {
 		own := shares[e.Self()]
-		for _, wrong := range []mldsa.Secret{key.Secret, kernelVector(key.Public, 1)} {
+		for _, wrong := range []mldsa.Pair{key.Secret, kernelVector(key.Public, 1)} {
 			shifted := own.Clone()
 			shifted.AddScaled(wrong, mldsa.Element(e.Self()))
 			if _, err := CheckKey(t.Context(), e, key.Public, shifted); !errors.Is(err, ErrLoadRefused) {

@@ -66,7 +66,7 @@ func (c cheater) approved(f filed, signers ...int) (set async.Set, envelopes []*
 	return set, envelopes
 }
 
-func (c cheater) ownShare(f filed, set async.Set) *arith.Secret {
+func (c cheater) ownShare(f filed, set async.Set) *arith.AdditiveShare {
 	c.t.Helper()
 	d := c.servers[0].lookup(f.id)
 	d.mu.Lock()
@@ -78,7 +78,7 @@ func (c cheater) ownShare(f filed, set async.Set) *arith.Secret {
 
 // declined gives an order, and requires that the honest server turns it down for
 // this reason, if there is one, before it has computed anything.
-func (c cheater) declined(id digest.Digest, set async.Set, μ [arith.MuSize]byte, share *arith.Secret, reason error) {
+func (c cheater) declined(id digest.Digest, set async.Set, μ [arith.MuSize]byte, share *arith.AdditiveShare, reason error) {
 	c.t.Helper()
 	before := c.run.Stats().Online.Ands
 	if _, err := c.run.Sign(c.t.Context(), mpcsign.Job{Name: jobName(id, set), Mu: μ, Share: share}); !errors.Is(err, mpcsign.ErrDeclined) {

@@ -171,7 +171,7 @@ func leadBy(t *testing.T, env *party.Env) (link.Mesh, mpcsign.Config, <-chan *mp
 	must(t, err)
 	λ, err := shamir.Coefficient([]int{1, 2}, 1)
 	must(t, err)
-	share := env.Manifest.Params().NewSecret()
+	share := env.Manifest.Params().NewAdditiveShare()
 	share.AddScaled(env.Share.Secret, λ)
 	return mesh, mpcsign.Config{Key: env.Manifest.Key, Session: session, Share: &share}, ended
 }

@@ -13,16 +13,12 @@ package mpcsvc
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/quorate/quorate/internal/base/fault"
-	"github.com/quorate/quorate/internal/key/mldsa"
-	"github.com/quorate/quorate/internal/key/quorum"
-	"github.com/quorate/quorate/internal/key/shamir"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
@@ -194,7 +190,7 @@ func (s *service) startRun(r *run, nonce []byte, attempts int) error {
 	if err != nil {
 		return err
 	}
-	share, err := s.additiveShare(r.set)
+	share, err := s.env.Share.Additive(s.env.Manifest, r.set)
 	if err != nil {
 		return err
 	}
@@ -217,15 +213,4 @@ func (s *service) startRun(r *run, nonce []byte, attempts int) error {
 		s.env.Log.Debug("run started", "signers", r.set.String(), "round_trip", protocol.Stats().RoundTrip)
 	}
 	return err
-}
-
-// additiveShare returns λ_i times this signer's share, once that is known to be whole.
-func (s *service) additiveShare(signers quorum.Set) (mldsa.Secret, error) {
-	λ, err := shamir.Coefficient(signers, s.self)
-	if err = errors.Join(err, s.env.Share.Check(s.env.Manifest)); err != nil {
-		return mldsa.Secret{}, err
-	}
-	share := s.env.Manifest.Params().NewSecret()
-	share.AddScaled(s.env.Share.Secret, λ)
-	return share, nil
 }
