@@ -12,7 +12,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/pki/keyfile"
-	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 )
 
 func init() { register(newKeygenCommand) }
@@ -94,7 +94,7 @@ func (f *keygenFlags) run(cmd *cobra.Command) (err error) {
 		warnf(cmd, "note: %s still signs by itself; destroy it, and every copy, once the group works", f.imported)
 	}
 	if m.Profile == group.ProfileMPC {
-		if err := mpcsign.CheckMemory(m.Params(), m.Threshold, 0); err != nil {
+		if err := pairwise.CheckMemory(m.Params(), m.Threshold, 0); err != nil {
 			warnf(cmd, "warning: this group cannot sign as it is configured: %v", err)
 		}
 	}

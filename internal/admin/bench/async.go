@@ -15,6 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 )
 
 // asyncAttempts is the size of the servers' pool, as in a daemon.
@@ -23,7 +24,7 @@ const asyncAttempts = 32
 func init() {
 	register(benchmark{
 		operation: OperationSign, profile: group.ProfileAsync, run: runAsync,
-		memory: func(c Case) int64 { return 2 * mpcsign.Estimate(c.Params, 2, asyncAttempts, 1) },
+		memory: func(c Case) int64 { return 2 * pairwise.Estimate(c.Params, 2, asyncAttempts, 1) },
 	})
 }
 
@@ -98,7 +99,7 @@ func startAsync(ctx context.Context, c Case, m *meter, loops *sync.WaitGroup) (*
 	}
 	meshes := m.network(2)
 	return s, eachServer(ctx, func(_ context.Context, i int) (err error) {
-		if s.runs[i], err = mpcsign.Start(ctx, meshes[i], config); err != nil {
+		if s.runs[i], err = pairwise.Start(ctx, meshes[i], config, nil); err != nil {
 			return err
 		}
 		// Why a loop ends shows in the leader's next call.

@@ -11,7 +11,7 @@ import (
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
-	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 )
 
 // The ceremonies. Each is charged with everything from the consents to the
@@ -43,7 +43,7 @@ func ceremonyMemory(c Case) int64 {
 	if c.Profile == group.ProfileMPC {
 		computing = c.Threshold
 	}
-	return bytes + int64(computing)*mpcsign.Estimate(c.Params, computing, 0, 0)
+	return bytes + int64(computing)*pairwise.Estimate(c.Params, computing, 0, 0)
 }
 
 func runCeremony(ctx context.Context, c Case, m *meter) error {

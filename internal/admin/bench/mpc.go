@@ -12,6 +12,7 @@ import (
 	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/key/shamir"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 )
 
 func init() {
@@ -35,7 +36,7 @@ func mpcBudget(c Case) int64 {
 	if c.Shape.Delay > 0 {
 		attempts += 24
 	}
-	return mpcsign.Estimate(c.Params, c.Threshold, attempts, 0)
+	return pairwise.Estimate(c.Params, c.Threshold, attempts, 0)
 }
 
 // runMPC charges a signature with the attempts that it uses up. The start of the
@@ -61,7 +62,7 @@ func runMPC(ctx context.Context, c Case, m *meter) error {
 			err = s.sign(ctx)
 		}
 	}
-	gates, stats := mpcsign.CountGates(c.Params, c.Threshold), s.runs[0].Stats()
+	gates, stats := pairwise.CountGates(c.Params, c.Threshold), s.runs[0].Stats()
 	m.figure("AND gates an attempt", float64(gates.Prepare+gates.Respond))
 	m.figure("of them online", float64(gates.Respond))
 	m.figure("attempts side by side", float64(stats.Width))
@@ -105,10 +106,9 @@ func (s *mpcSigners) start(ctx context.Context, c Case, shares []*group.Share) e
 	for k, mesh := range s.meter.network(len(set)) {
 		started.Add(1)
 		s.loops.Go(func() {
-			config, share := config, c.Params.NewAdditiveShare()
+			share := c.Params.NewAdditiveShare()
 			share.AddScaled(shares[k].Secret, λ[k])
-			config.Share = &share
-			run, err := mpcsign.Start(ctx, mesh, config)
+			run, err := pairwise.Start(ctx, mesh, config, &share)
 			s.runs[k], errs[k] = run, err
 			started.Done()
 			// The error of a loop is that of the job that it ends.

@@ -15,6 +15,9 @@ type Check string
 // Malformed is the check that a message has the expected length and encoding.
 const Malformed Check = "message format"
 
+// Agreement is the check that all parties hold the same value.
+const Agreement Check = "agreement"
+
 // Unknown stands for the peer when a check cannot tell who made it fail.
 const Unknown = -1
 

@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/mpc/pairwise/auth"
 	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 )
 
 // A computedPart is a computing party's part. The engine holds it and its blinds
@@ -25,7 +26,7 @@ import (
 type computedPart struct {
 	r           *run
 	engine      *engine.Engine
-	key, blinds *mpcsign.Shares
+	key, blinds *pairwise.Shares
 	values      []mldsa.Element
 }
 
@@ -100,10 +101,10 @@ func (p *computedPart) sampleKey(ctx context.Context, ρ [mldsa.SeedSize]byte) (
 		return nil, err
 	}
 	defer x.Wipe()
-	if p.key, err = mpcsign.Split(ctx, p.engine, x, mldsa.Element(params.Eta)); err != nil {
+	if p.key, err = pairwise.Split(ctx, p.engine, x, mldsa.Element(params.Eta)); err != nil {
 		return nil, err
 	}
-	images, err := mpcsign.Reveal(ctx, p.engine, "part of t", mpcsign.KeyImage(mldsa.NewMatrix(params, ρ)), p.key)
+	images, err := pairwise.Reveal(ctx, p.engine, "part of t", pairwise.KeyImage(mldsa.NewMatrix(params, ρ)), p.key)
 	if err != nil {
 		return nil, err
 	}
@@ -178,7 +179,7 @@ func (r *run) load(ctx context.Context, dealer bool) (part, error) {
 	if err != nil {
 		return nil, err
 	}
-	if p.key, err = mpcsign.CheckKey(ctx, p.engine, r.key, a); err == nil {
+	if p.key, err = pairwise.CheckKey(ctx, p.engine, r.key, a); err == nil {
 		err = p.blind(ctx)
 	}
 	if err != nil {
@@ -194,7 +195,7 @@ func (p *computedPart) blind(ctx context.Context) (err error) {
 	if err := mldsa.Uniform(own, p.r.rand); err != nil {
 		return err
 	}
-	if p.blinds, err = mpcsign.Input(ctx, p.engine, own); err != nil {
+	if p.blinds, err = pairwise.Input(ctx, p.engine, own); err != nil {
 		return err
 	}
 	p.values = slices.Concat(p.key.Own(), own)
@@ -204,7 +205,7 @@ func (p *computedPart) blind(ctx context.Context) (err error) {
 func (p *computedPart) vector() []mldsa.Element { return p.values }
 
 func (p *computedPart) total(ctx context.Context, χ challenge) ([]mldsa.Element, error) {
-	opened, err := mpcsign.Reveal(ctx, p.engine, "blinded combination", func(parts [][]mldsa.Element) []mldsa.Element {
+	opened, err := pairwise.Reveal(ctx, p.engine, "blinded combination", func(parts [][]mldsa.Element) []mldsa.Element {
 		return χ.combine(parts[0], parts[1])
 	}, p.key, p.blinds)
 	if err != nil {
@@ -235,7 +236,7 @@ func (p *Proposal) CheckMemory(budget int64) error {
 	if p.Profile != group.ProfileMPC || p.Operation == Refresh {
 		return nil
 	}
-	if err := mpcsign.CheckMemory(p.Params, max(p.Threshold, len(p.dealers())), budget); err != nil {
+	if err := pairwise.CheckMemory(p.Params, max(p.Threshold, len(p.dealers())), budget); err != nil {
 		return fault.Refused(fmt.Errorf("%w; choose a lower threshold, or raise memory under [pool] in config.toml", err))
 	}
 	return nil

@@ -19,6 +19,7 @@ import (
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/protocol/coordinator"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 )
 
 // secrets returns those of the members whose current epoch is m.
@@ -85,8 +86,8 @@ func (w *world) signJointly(t *testing.T, m *group.Manifest) {
 
 	job, runs := mpcsign.Job{Mu: r.Mu}, make([]*mpcsign.Run, len(addends))
 	check(t, errors.Join(linktest.Run(link.Meshes(len(addends)), func(mesh link.Mesh) (err error) {
-		config := mpcsign.Config{Key: m.Key, Session: r.Hash(), Share: &addends[mesh.Self], Timeout: time.Hour}
-		runs[mesh.Self], err = mpcsign.Start(t.Context(), mesh, config)
+		config := mpcsign.Config{Key: m.Key, Session: r.Hash(), Timeout: time.Hour}
+		runs[mesh.Self], err = pairwise.Start(t.Context(), mesh, config, &addends[mesh.Self])
 		return err
 	})...))
 	var wg sync.WaitGroup

@@ -1,6 +1,6 @@
-// Package mpcsign makes FIPS 204 signatures among computing parties that hold
-// additive shares of a key, of which all but one may be malicious. No party
-// learns the key, a nonce, or anything of a rejected attempt but its w1.
+// Package mpcsign makes FIPS 204 signatures among computing parties that share a
+// key. No party learns the key, a nonce, or anything of a rejected attempt but
+// its w1.
 //
 // The protocol has three steps, derived in docs/protocol/mpc.md:
 //
@@ -8,7 +8,8 @@
 //	Prepare  draws a nonce and decomposes A·y, before any message is known
 //	Respond  opens w1, decides in secret whether to reject, and opens z
 //
-// A [Run] keeps a pool of prepared attempts and serves one job after another.
-// Attempts never leave this package, and each leaves its pool before anything
-// derived from it is sent. [Shares] offers the same parts to key ceremonies.
+// An [Engine] computes them; see package pairwise. A [Run] orders them: it keeps
+// a pool of prepared attempts, and serves one job after another. Attempts never
+// reach a Run's caller, and each leaves its pool before anything derived from it
+// is sent.
 package mpcsign

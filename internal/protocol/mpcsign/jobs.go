@@ -174,10 +174,10 @@ const turnPause = 50 * time.Millisecond
 // burstPause returns how long a leader waits for the next job before it refills.
 // Requests come in bursts, and one that comes during a refill must wait.
 func (r *Run) burstPause() time.Duration {
-	if len(r.attempts) < r.sizes.width || len(r.loaders) == 0 && r.sizes.loads > 0 {
+	if len(r.attempts) < r.sizes.Width || len(r.loaders) == 0 && r.sizes.Loads > 0 {
 		return 0
 	}
-	return 250*time.Millisecond + 10*r.signer.e.RoundTrip()
+	return 250*time.Millisecond + 10*r.engine.RoundTrip()
 }
 
 func (r *Run) leadRefill() error {
@@ -222,7 +222,7 @@ func (r *Run) lead(o order, job *Job) ([]byte, error) {
 	if job != nil && !r.fits(job) {
 		return nil, fmt.Errorf("mpcsign: a job needs a share exactly if its run has none: %w", &DeclinedError{Party: 0})
 	}
-	if err := r.mesh.SendAll(r.ctx, o.marshal()); err != nil {
+	if err := r.engine.Orders().SendAll(r.ctx, o.marshal()); err != nil {
 		return nil, err
 	}
 	r.meter.flights.Add(1)

@@ -9,7 +9,6 @@ import (
 	"github.com/quorate/quorate/internal/base/wire"
 	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/mpc/abort"
-	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
 )
 
 // An order is the leader's word on what the run does next.
@@ -57,7 +56,7 @@ func (r *Run) Follow(ctx context.Context, resolve func(ctx context.Context, name
 }
 
 func (r *Run) follow(resolve func(context.Context, []byte) (Job, error)) error {
-	frame, err := r.mesh.Recv(r.ctx, 0)
+	frame, err := r.engine.Orders().Recv(r.ctx, 0)
 	if err != nil {
 		return err
 	}
@@ -108,18 +107,18 @@ func (r *Run) carryOut(o order, job *Job) ([]byte, error) {
 }
 
 // answer has every party tell every other which order it got, and whether it
-// takes part. That binds the next attempts to μ. If the job has a Load, the
-// images of the shares travel along, and are returned.
+// takes part. That binds the next attempts to μ (Respond, step 1). If the job has
+// a Load, the images of the shares travel along, and are returned (Load, step 1).
 func (r *Run) answer(o order, job *Job) ([][]mldsa.Element, error) {
-	s, heard := r.signer, digest.Of("mpc signer order", o.marshal())
-	withLoad := o.kind == orderSign && r.key == nil
+	imageSize, heard := r.pk.Params().K*mldsa.PolySize, digest.Of("mpc signer order", o.marshal())
+	withLoad := o.kind == orderSign && r.jobLoader != nil
 	own := new(wire.Writer).Fixed(heard[:]).Bool(o.kind != orderSign || job != nil)
 	if withLoad && job != nil {
-		own.Fixed(r.packedImage(job.Share))
+		own.Fixed(mldsa.Pack(nil, r.pk.Image(*job.Share)))
 	} else if withLoad {
-		own.Fixed(make([]byte, s.K*mldsa.PolySize))
+		own.Fixed(make([]byte, imageSize))
 	}
-	answers, err := s.e.Exchange(r.ctx, labelAnswer, own.Finish())
+	answers, err := r.engine.Exchange(r.ctx, labelAnswer, own.Finish())
 	if err != nil {
 		return nil, err
 	}
@@ -130,30 +129,30 @@ func (r *Run) answer(o order, job *Job) ([][]mldsa.Element, error) {
 		in := wire.NewReader(answer)
 		theirs, takesPart := in.Next(digest.Size), in.Bool()
 		if withLoad {
-			images[party] = in.Next(s.K * mldsa.PolySize)
+			images[party] = in.Next(imageSize)
 		}
 		switch {
 		case in.Finish() != nil || !takesPart && o.kind != orderSign:
 			return nil, abort.New(abort.Malformed, party)
 		case bytes.Equal(theirs, heard[:]):
 		case party == 0 || r.mesh.Self == 0:
-			return nil, abort.New(engine.CheckAgreement, party)
+			return nil, abort.New(abort.Agreement, party)
 		default: // the leader may have told the two different things
-			return nil, abort.New(engine.CheckAgreement, abort.Unknown)
+			return nil, abort.New(abort.Agreement, abort.Unknown)
 		}
 		if !takesPart && declined == nil {
 			declined = &DeclinedError{Party: party}
 		}
 	}
-	if declined != nil && s.parties > 2 {
+	if declined != nil && r.mesh.Size() > 2 {
 		// If a cheater has declined toward some only, this flight shows a split
 		// broadcast. Without it, the honest parties would find each other out of step.
-		if err := s.e.Agree(r.ctx, heard); err != nil {
+		if err := r.engine.Agree(r.ctx, heard); err != nil {
 			return nil, err
 		}
 	}
 	if declined != nil || !withLoad {
 		return nil, declined
 	}
-	return r.acceptImages(r.ctx, images)
+	return r.jobLoader.AcceptImages(r.ctx, images)
 }

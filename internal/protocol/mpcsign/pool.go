@@ -12,45 +12,43 @@ import (
 // happens to it follows from the orders and from opened values.
 
 func (r *Run) full() bool {
-	return len(r.attempts) >= r.sizes.attempts && len(r.loaders) >= r.sizes.loads
+	return len(r.attempts) >= r.sizes.Attempts && len(r.loaders) >= r.sizes.Loads
 }
 
 // refill adds one Load or one batch of attempts, whichever is the scarcer.
 func (r *Run) refill(ctx context.Context) error {
 	z := r.sizes
-	if len(r.loaders) < z.loads && len(r.loaders)*z.attempts <= len(r.attempts)*z.loads {
+	if len(r.loaders) < z.Loads && len(r.loaders)*z.Attempts <= len(r.attempts)*z.Loads {
 		return r.addLoader(ctx)
 	}
-	return r.addAttempts(ctx, min(z.batch, z.attempts-len(r.attempts)))
+	return r.addAttempts(ctx, min(z.Batch, z.Attempts-len(r.attempts)))
 }
 
 func (r *Run) addLoader(ctx context.Context) error {
 	began := time.Now()
-	r.expect(r.signer.loadNeed())
-	l, err := r.signer.prepareLoad(ctx)
+	l, err := r.jobLoader.PrepareLoad(ctx)
 	if err != nil {
 		return err
 	}
 	r.loaders = append(r.loaders, l)
-	r.report(began, Report{Cost: Cost{Ands: int64(r.signer.gates().Load)}})
+	r.report(began, Report{Cost: Cost{Ands: int64(r.engine.Gates().Load)}})
 	return nil
 }
 
 func (r *Run) addAttempts(ctx context.Context, count int) error {
 	began := time.Now()
-	n := r.signer.attemptNeed().times(count)
-	r.expect(n)
-	attempts, err := r.signer.prepare(ctx, count, r.key)
+	attempts, err := r.engine.Prepare(ctx, count, r.key)
 	if err != nil {
 		return err
 	}
 	r.attempts = append(r.attempts, attempts...)
-	r.report(began, Report{Cost: Cost{Ands: int64(n.triples)}, Attempts: count})
+	gates := r.engine.Gates()
+	r.report(began, Report{Cost: Cost{Ands: int64(count * (gates.Prepare + gates.Respond))}, Attempts: count})
 	return nil
 }
 
 // take removes up to count entries from the front of a pool.
-func take[T any](pool *[]*T, count int) []*T {
+func take[T any](pool *[]T, count int) []T {
 	taken := slices.Clone((*pool)[:min(count, len(*pool))])
 	*pool = slices.Delete(*pool, 0, len(taken))
 	return taken
@@ -71,22 +69,22 @@ func (r *Run) sign(ctx context.Context, job *Job, images [][]mldsa.Element) (_ [
 		if k, err = r.loadForJob(ctx, *job.Share, images); err != nil {
 			return nil, err
 		}
-		defer k.wipe()
+		defer k.Wipe()
 	}
 	for {
 		if len(r.attempts) == 0 {
 			progress(Preparing)
-			if err := r.addAttempts(ctx, min(r.sizes.batch, r.sizes.width)); err != nil {
+			if err := r.addAttempts(ctx, min(r.sizes.Batch, r.sizes.Width)); err != nil {
 				return nil, err
 			}
 		}
 		progress(Responding)
-		began, batch := time.Now(), take(&r.attempts, r.sizes.width)
-		signature, tried, err := r.signer.respond(ctx, batch, k, &job.Mu)
+		began, batch := time.Now(), take(&r.attempts, r.sizes.Width)
+		signature, tried, err := r.engine.Respond(ctx, batch, k, &job.Mu)
 		if err != nil {
 			return nil, err
 		}
-		ands := int64(len(batch) * r.signer.gates().Respond)
+		ands := int64(len(batch) * r.engine.Gates().Respond)
 		r.report(began, Report{Online: true, Cost: Cost{Ands: ands}, Attempts: len(batch)})
 		r.update(func(s *Stats) {
 			s.Batches++
@@ -103,16 +101,16 @@ func (r *Run) sign(ctx context.Context, job *Job, images [][]mldsa.Element) (_ [
 	}
 }
 
-func (r *Run) loadForJob(ctx context.Context, share mldsa.AdditiveShare, images [][]mldsa.Element) (*key, error) {
+func (r *Run) loadForJob(ctx context.Context, share mldsa.AdditiveShare, images [][]mldsa.Element) (Key, error) {
 	if len(r.loaders) == 0 {
 		if err := r.addLoader(ctx); err != nil {
 			return nil, err
 		}
 	}
 	began := time.Now()
-	k, err := r.signer.load(ctx, take(&r.loaders, 1)[0], share, images)
+	k, err := r.jobLoader.FinishLoad(ctx, take(&r.loaders, 1)[0], share, images)
 	if outlives(err) {
-		r.report(began, Report{Online: true, Cost: Cost{Ands: int64(r.signer.gates().Load)}})
+		r.report(began, Report{Online: true, Cost: Cost{Ands: int64(r.engine.Gates().Load)}})
 	}
 	return k, err
 }

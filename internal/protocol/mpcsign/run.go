@@ -13,15 +13,33 @@ import (
 	"github.com/quorate/quorate/internal/base/wire"
 	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/mpc/abort"
-	"github.com/quorate/quorate/internal/mpc/pairwise/auth"
-	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
 )
-
-// version changes whenever the signer's messages or circuits do.
-const version = 1
 
 // DefaultTimeout is how long a run waits for a peer, if its Config does not say.
 const DefaultTimeout = 30 * time.Second
+
+const (
+	// DefaultMemory is the budget of a run whose Config gives none.
+	DefaultMemory = 2 << 30
+	// MaxAttempts is the most attempts, or Loads, that a pool holds.
+	MaxAttempts = 1 << 16
+)
+
+// All that a Run itself publishes.
+const (
+	labelSettings = "settings"
+	labelAnswer   = "answer"
+)
+
+// A MemoryError refuses a run whose working set does not fit the budget.
+type MemoryError struct {
+	Parties        int
+	Needed, Budget int64
+}
+
+func (e *MemoryError) Error() string {
+	return fmt.Sprintf("signing among %d parties takes about %d MiB at each, and the memory budget is %d MiB", e.Parties, e.Needed>>20, e.Budget>>20)
+}
 
 // ErrClosed is why a run has ended, if this party closed it.
 var ErrClosed = errors.New("the run was closed")
@@ -31,10 +49,6 @@ type Config struct {
 	// Key and Session must be the same for all parties. A session names one run.
 	Key     *mldsa.PublicKey
 	Session digest.Digest
-	// Share is this party's additive share of the key, if the run has one key
-	// for all its jobs. Start loads it and keeps no reference to it. Either all
-	// parties give one, or every job does.
-	Share *mldsa.AdditiveShare
 	// Attempts and Loads are how many to keep ready, as far as every party's
 	// Memory allows. Only the leader's count. With none, no work is done ahead.
 	Attempts, Loads int
@@ -52,24 +66,26 @@ type Config struct {
 }
 
 // A Run is one party's side of a series of signatures, among one set of parties
-// with one set of MAC keys. Party 0 leads, and the others follow.
+// on one [Engine]. Party 0 leads, and the others follow.
 //
 // A failed check, a timeout or a lost connection ends the run, and erases all
 // that it made. The error is then an [*abort.Error] or a [*link.PeerError].
 type Run struct {
 	mesh    link.Mesh
+	pk      *mldsa.PublicKey
 	meter   meter
 	observe func(Report)
-	sizes   sizes
+	sizes   Sizes
 	manual  bool
 	turn    *sync.Mutex
 	jobs    chan *queuedJob
 
 	// These belong to whoever is working: first Start, then Lead or Follow.
-	signer   *signer
-	key      *key // nil if each job brings its own
-	attempts []*attempt
-	loaders  []*loader
+	engine    Engine
+	key       Key       // nil if each job brings its own
+	jobLoader JobLoader // nil unless each job does
+	attempts  []Attempt
+	loaders   []PreparedLoad
 
 	stop context.CancelCauseFunc
 	ctx  context.Context // ends with the run, and holds the cause
@@ -81,24 +97,15 @@ type Run struct {
 	changed chan struct{} // closed and replaced when stats change
 }
 
-// Start makes fresh base OTs and MAC keys with the other parties, and loads
-// config.Share if there is one. It takes over mesh. ctx bounds only the start.
-// The caller goes on with [Run.Lead], [Run.Follow] or [Run.Close].
-func Start(ctx context.Context, mesh link.Mesh, config Config) (*Run, error) {
-	return start(ctx, mesh, config, func(ctx context.Context, mesh link.Mesh) (*engine.Engine, error) {
-		source, err := auth.Start(ctx, mesh, config.Session)
-		if err != nil {
-			return nil, err
-		}
-		return engine.New(ctx, mesh, source, engine.Config{})
-	})
-}
-
-type engineMaker func(context.Context, link.Mesh) (*engine.Engine, error)
-
-func start(ctx context.Context, mesh link.Mesh, config Config, newEngine engineMaker) (*Run, error) {
+// Start begins a run on the engine that newEngine makes. That must confirm with
+// the other parties that all have one engine, version, Key and Session, and talk
+// only on the mesh that it is given, which is metered.
+//
+// Start takes over mesh. ctx bounds only the start. The caller goes on with
+// [Run.Lead], [Run.Follow] or [Run.Close].
+func Start(ctx context.Context, mesh link.Mesh, config Config, newEngine func(context.Context, link.Mesh) (Engine, error)) (*Run, error) {
 	r := &Run{
-		observe: config.Observe, manual: config.Manual, turn: cmp.Or(config.Turn, new(sync.Mutex)),
+		pk: config.Key, observe: config.Observe, manual: config.Manual, turn: cmp.Or(config.Turn, new(sync.Mutex)),
 		jobs: make(chan *queuedJob), done: make(chan struct{}), changed: make(chan struct{}),
 	}
 	r.meter.timeout = cmp.Or(config.Timeout, DefaultTimeout)
@@ -111,44 +118,34 @@ func start(ctx context.Context, mesh link.Mesh, config Config, newEngine engineM
 	return r, nil
 }
 
-func (r *Run) setUp(ctx context.Context, config Config, newEngine engineMaker) error {
-	p, began := config.Key.Params(), time.Now()
-	if err := CheckMemory(p, r.mesh.Size(), config.Memory); err != nil {
-		return err
-	}
+func (r *Run) setUp(ctx context.Context, config Config, newEngine func(context.Context, link.Mesh) (Engine, error)) error {
+	began := time.Now()
 	e, err := newEngine(ctx, r.mesh)
 	if err != nil {
 		return err
 	}
-	r.signer = newSigner(e, config.Key, newCircuits(p, r.mesh.Size()))
+	r.engine, r.jobLoader = e, e.JobLoader()
 	if err := r.agreeSizes(ctx, config); err != nil {
 		return err
 	}
-	if config.Share != nil {
-		r.expect(r.signer.loadNeed())
-		if r.key, err = r.loadStanding(ctx, *config.Share); err != nil {
+	var work Report
+	if r.jobLoader == nil {
+		key, err := e.Load(ctx)
+		if err != nil {
 			return err
 		}
+		r.key, work.Ands = key, int64(e.Gates().Load)
 	}
-	r.report(began, Report{Cost: Cost{Ands: e.Stats().Ands}})
+	r.report(began, work)
 	return nil
 }
 
-// agreeSizes confirms the key, and derives the sizes from all parties' settings.
+// agreeSizes derives the sizes from all parties' settings.
 func (r *Run) agreeSizes(ctx context.Context, config Config) error {
-	s := r.signer
-	subject := digest.New("mpc signer").Uint(version).Digest(config.Session).Bytes(s.pk.Bytes()).Bytes(mldsa.Pack(nil, s.pk.T()))
-	if config.Share != nil {
-		subject.String("one key")
-	}
-	if err := s.e.Agree(ctx, subject.Sum()); err != nil {
-		return err
-	}
-
 	memory := cmp.Or(config.Memory, DefaultMemory)
 	count := func(n int) int { return min(max(n, 0), MaxAttempts) }
 	own := new(wire.Writer).Uint64(uint64(memory)).Count(count(config.Attempts)).Count(count(config.Loads))
-	settings, err := s.e.Publish(ctx, labelSettings, own.Finish())
+	settings, err := r.engine.Broadcast(ctx, labelSettings, own.Finish())
 	if err != nil {
 		return err
 	}
@@ -163,57 +160,13 @@ func (r *Run) agreeSizes(ctx context.Context, config Config) error {
 			return abort.New(abort.Malformed, party)
 		}
 	}
-	if config.Share != nil {
+	if r.jobLoader == nil {
 		loads = 0
 	}
-	r.sizes = s.newSizes(s.e.RoundTrip(), memory, attempts, loads)
-	r.stats = Stats{Target: r.sizes.attempts, TargetLoads: r.sizes.loads, Width: r.sizes.width, RoundTrip: s.e.RoundTrip()}
-	return s.e.Settle(ctx)
+	r.sizes = r.engine.Sizes(memory, attempts, loads)
+	r.stats = Stats{Target: r.sizes.Attempts, TargetLoads: r.sizes.Loads, Width: r.sizes.Width, RoundTrip: r.engine.RoundTrip()}
+	return nil
 }
-
-// loadStanding loads the key of a run that has only one.
-func (r *Run) loadStanding(ctx context.Context, share mldsa.AdditiveShare) (*key, error) {
-	messages, err := r.signer.e.Exchange(ctx, labelImage, r.packedImage(&share))
-	if err != nil {
-		return nil, err
-	}
-	images, err := r.acceptImages(ctx, messages)
-	if err != nil {
-		return nil, err
-	}
-	l, err := r.signer.prepareLoad(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return r.signer.load(ctx, l, share, images)
-}
-
-// packedImage returns A·a1_i + a2_i as a message.
-func (r *Run) packedImage(share *mldsa.AdditiveShare) []byte {
-	return mldsa.Pack(nil, r.signer.pk.Image(*share))
-}
-
-// acceptImages decodes every party's image, confirms that all parties hold the
-// same, and requires them to add up to t.
-func (r *Run) acceptImages(ctx context.Context, messages [][]byte) ([][]mldsa.Element, error) {
-	s := r.signer
-	images, err := unpackEach[mldsa.Element](messages, s.wLanes)
-	if err != nil {
-		return nil, err
-	}
-	if s.parties > 2 {
-		if err := s.e.Agree(ctx, digest.Of("mpc signer images", messages...)); err != nil {
-			if failed, ok := abort.As(err); ok && failed.Check == engine.CheckAgreement {
-				// The peer that disagrees need not be the one that sent two images.
-				return nil, abort.New(engine.CheckBroadcast, abort.Unknown)
-			}
-			return nil, err
-		}
-	}
-	return images, checkImages(s.pk, images)
-}
-
-func (r *Run) expect(n need) { r.signer.e.Expect(n.bits, n.triples) }
 
 // report books the work since began.
 func (r *Run) report(began time.Time, work Report) {
@@ -308,13 +261,18 @@ func (r *Run) end(cause error) {
 	r.stop(cause)
 	_ = r.mesh.Close() // the run is over, whatever becomes of its connections
 	for _, a := range r.attempts {
-		a.wipe()
+		a.Wipe()
 	}
-	r.key.wipe()
-	if r.signer != nil {
-		r.signer.e.Close()
+	for _, l := range r.loaders {
+		l.Wipe()
 	}
-	r.attempts, r.loaders, r.key, r.signer = nil, nil, nil, nil
+	if r.key != nil {
+		r.key.Wipe()
+	}
+	if r.engine != nil {
+		r.engine.Close()
+	}
+	r.attempts, r.loaders, r.key, r.jobLoader, r.engine = nil, nil, nil, nil, nil
 	r.update(func(*Stats) {})
 	close(r.done)
 }

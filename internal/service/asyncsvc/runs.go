@@ -12,6 +12,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
@@ -75,7 +76,7 @@ func (s *server) join(ctx context.Context, session digest.Digest) (*mpcsign.Run,
 	if err != nil {
 		return nil, err
 	}
-	run, err := mpcsign.Start(ctx, mesh, s.runConfig(session))
+	run, err := pairwise.Start(ctx, mesh, s.runConfig(session), nil)
 	if err != nil {
 		_ = mesh.Close()
 		return nil, err

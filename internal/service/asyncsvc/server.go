@@ -15,7 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
-	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/party"
@@ -59,7 +59,7 @@ func newServer(env *party.Env) (*server, error) {
 	s.peer = asyncpb.NewAsyncClient(env.Dial(servers[1-s.self]))
 	s.runs.invited = make(chan digest.Digest, 1)
 	s.metrics = newMetrics(s)
-	if err := mpcsign.CheckMemory(env.Manifest.Params(), len(servers), s.runConfig(digest.Digest{}).Memory); err != nil {
+	if err := pairwise.CheckMemory(env.Manifest.Params(), len(servers), s.runConfig(digest.Digest{}).Memory); err != nil {
 		return nil, fault.Input(fmt.Errorf("%w; raise memory under [pool] in config.toml", err))
 	}
 	if env.Daemon {

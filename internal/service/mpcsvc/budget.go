@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 	"github.com/quorate/quorate/internal/transport"
 )
 
@@ -24,7 +25,7 @@ const (
 // reserve gives r its part of the budget, for a pool of up to that many
 // attempts. It ends unused runs to make room.
 func (t *runTable) reserve(r *run, attempts int) (int64, error) {
-	want := min(mpcsign.Estimate(t.manifest.Params(), t.manifest.Threshold, attempts+headroom, 0), t.allowance())
+	want := min(pairwise.Estimate(t.manifest.Params(), t.manifest.Threshold, attempts+headroom, 0), t.allowance())
 	if attempts == 0 {
 		want = min(want, t.least*5/4)
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/quorate/quorate/internal/key/shamir"
 	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/mpcpb"
@@ -170,7 +171,7 @@ func FuzzParseComplaint(f *testing.F) {
 func TestRunsKeepToTheBudget(t *testing.T) {
 	m := dealt(t, 2, 5).Manifest
 	synctest.Test(t, func(t *testing.T) {
-		least := mpcsign.Estimate(m.Params(), 2, 0, 0)
+		least := pairwise.Estimate(m.Params(), 2, 0, 0)
 		table := newRunTable(m, 5*least/2, quorum.Set{1, 2})
 		defer table.close()
 		start := func(signers quorum.Set, attempts int) (*run, error) {
@@ -212,7 +213,7 @@ func TestRunsKeepToTheBudget(t *testing.T) {
 // Signer 1 leads runs that never finish starting, and asks for the largest pools.
 func TestOneLeaderCannotHoldAllTheMemory(t *testing.T) {
 	m := dealt(t, 2, 3).Manifest
-	least := mpcsign.Estimate(m.Params(), 2, 0, 0)
+	least := pairwise.Estimate(m.Params(), 2, 0, 0)
 	for budget, wait := range map[int64]time.Duration{8 * least: 0, least: slowStart + time.Second} {
 		synctest.Test(t, func(t *testing.T) {
 			table := newRunTable(m, budget, quorum.Set{1, 2})

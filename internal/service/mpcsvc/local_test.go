@@ -23,6 +23,7 @@ import (
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/key/shamir"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 	"github.com/quorate/quorate/internal/service/client"
 	"github.com/quorate/quorate/internal/service/feed"
 	"github.com/quorate/quorate/internal/service/mpcsvc"
@@ -158,7 +159,7 @@ func TestSetThatFailsACheckGivesWayToAnother(t *testing.T) {
 
 // leadBy has the test lead a run of signers 1 and 2 in signer 1's place. The
 // channel gets signer 2's account of the run's end.
-func leadBy(t *testing.T, env *party.Env) (link.Mesh, mpcsign.Config, <-chan *mpcpb.Complaint) {
+func leadBy(t *testing.T, env *party.Env) (link.Mesh, mpcsign.Config, *mldsa.AdditiveShare, <-chan *mpcpb.Complaint) {
 	t.Helper()
 	nonce, ended := make([]byte, 32), make(chan *mpcpb.Complaint, 1)
 	copy(nonce, time.Now().String())
@@ -173,14 +174,14 @@ func leadBy(t *testing.T, env *party.Env) (link.Mesh, mpcsign.Config, <-chan *mp
 	must(t, err)
 	share := env.Manifest.Params().NewAdditiveShare()
 	share.AddScaled(env.Share.Secret, λ)
-	return mesh, mpcsign.Config{Key: env.Manifest.Key, Session: session, Share: &share}, ended
+	return mesh, mpcsign.Config{Key: env.Manifest.Key, Session: session}, &share, ended
 }
 
 func TestLeaderCannotSignWhatAFollowerHasNotAdmitted(t *testing.T) {
 	g := newGroup(t, 2, 3).open()
 	env := g.env(1)
-	mesh, config, _ := leadBy(t, env)
-	run, err := mpcsign.Start(t.Context(), mesh, config)
+	mesh, config, share, _ := leadBy(t, env)
+	run, err := pairwise.Start(t.Context(), mesh, config, share)
 	must(t, err)
 	go func() { _ = run.Lead(t.Context()) }()
 	defer run.Close()
@@ -221,7 +222,7 @@ func TestGarbageEndsThatRunOnly(t *testing.T) {
 	g := newGroup(t, 2, 3).open()
 	options := client.Options{With: []int{2, 3}}
 	wantSigners(t, g.Client, nil, options, 2, 3)
-	mesh, _, ended := leadBy(t, g.env(1))
+	mesh, _, _, ended := leadBy(t, g.env(1))
 	must(t, mesh.Send(t.Context(), 1, []byte("garbage")))
 	if c := <-ended; c.GetKind() != mpcpb.Complaint_KIND_FAILED_CHECK || c.GetAgainst() != 1 {
 		t.Errorf("signer 2 says %v", c)

@@ -11,6 +11,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 	"github.com/quorate/quorate/internal/service/party"
 )
 
@@ -65,7 +66,7 @@ type runTable struct {
 func newRunTable(m *group.Manifest, budget int64, preferred quorum.Set) *runTable {
 	return &runTable{
 		manifest: m, budget: budget, preferred: preferred, changed: make(chan struct{}),
-		least: mpcsign.Estimate(m.Params(), m.Threshold, 0, 0), leastSpare: mpcsign.Estimate(m.Params(), m.Threshold, headroom, 0),
+		least: pairwise.Estimate(m.Params(), m.Threshold, 0, 0), leastSpare: pairwise.Estimate(m.Params(), m.Threshold, headroom, 0),
 	}
 }
 

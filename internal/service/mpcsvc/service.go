@@ -19,7 +19,9 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/mpcpb"
@@ -67,7 +69,7 @@ func New(env *party.Env) (party.Service, error) {
 		memory, s.timeout = min(memory, localMemory/int64(m.Threshold)), localTimeout
 	}
 	memory = cmp.Or(int64(min(pool.Memory, 1<<62)), memory)
-	if err := mpcsign.CheckMemory(m.Params(), m.Threshold, memory); err != nil {
+	if err := pairwise.CheckMemory(m.Params(), m.Threshold, memory); err != nil {
 		s.unfit = fault.Refused(fmt.Errorf("%w; raise memory under [pool] in each signer's config.toml, or use profile async for a threshold this large", err))
 	}
 	s.runs = newRunTable(m, memory, s.preferred)
@@ -201,13 +203,13 @@ func (s *service) startRun(r *run, nonce []byte, attempts int) error {
 		return err
 	}
 	config := mpcsign.Config{
-		Key: s.env.Manifest.Key, Session: session, Share: &share,
+		Key: s.env.Manifest.Key, Session: session,
 		Attempts: attempts, Memory: memory, Timeout: s.timeout, Observe: s.metrics.observe,
 	}
 	if slices.Equal(r.set, s.preferred) {
 		config.Turn = &s.turn
 	}
-	protocol, err := mpcsign.Start(r.ctx, mesh, config)
+	protocol, err := pairwise.Start(r.ctx, mesh, config, &share)
 	if err == nil {
 		s.runs.started(r, protocol)
 		s.env.Log.Debug("run started", "signers", r.set.String(), "round_trip", protocol.Stats().RoundTrip)

@@ -37,7 +37,7 @@ import (
 const (
 	// CheckAgreement is that all parties gave [Engine.Agree] the same value, and
 	// [New] the same settings.
-	CheckAgreement abort.Check = "agreement"
+	CheckAgreement = abort.Agreement
 	// CheckBroadcast is that all parties received the same broadcasts.
 	CheckBroadcast abort.Check = "broadcast comparison"
 	// CheckGateMAC is the MAC check on the openings of AND gates.

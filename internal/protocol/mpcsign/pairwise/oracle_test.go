@@ -1,4 +1,4 @@
-package mpcsign
+package pairwise
 
 import (
 	"bytes"
@@ -63,7 +63,7 @@ func TestRejectionByTheHintGoesOnToTheNextAttempt(t *testing.T) {
 		if verdicts := plainVerdicts(c); len(verdicts) > 1 && len(verdicts) < 5 && verdicts[0] {
 			for _, width := range []int{1, 4} {
 				tr := caseTrial(c, 2)
-				tr.adjust = func(r *Run) { r.sizes.width, r.sizes.batch = width, width }
+				tr.width, tr.batch = width, width
 				reproduce(t, tr, c)
 			}
 			return
@@ -80,7 +80,7 @@ func TestEveryModeAndSizeGivesTheSameSignature(t *testing.T) {
 	for _, mode := range modes {
 		tr := caseTrial(c, mode.parties)
 		tr.evaluation, tr.perJob = mode.evaluation, mode.perJob
-		tr.adjust = func(r *Run) { r.sizes.width, r.sizes.batch = 2, 2 }
+		tr.width, tr.batch = 2, 2
 		reproduce(t, tr, c)
 	}
 }

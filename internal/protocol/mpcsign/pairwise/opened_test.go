@@ -1,4 +1,4 @@
-package mpcsign
+package pairwise
 
 import (
 	"fmt"
@@ -13,6 +13,7 @@ import (
 	"github.com/quorate/quorate/internal/mpc/circuit"
 	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
 	"github.com/quorate/quorate/internal/mpc/pairwise/engine/enginetest"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/gadget"
 )
 
@@ -59,8 +60,8 @@ func TestOpenedValues(t *testing.T) {
 	for n, evaluation := range map[int]engine.Evaluation{2: engine.Garbled, 3: engine.Layered} {
 		l := &ledger{outputs: map[string][]byte{}}
 		tr := caseTrial(c, n)
-		tr.evaluation, tr.observe, tr.config = evaluation, l.observe, Config{Attempts: 2, Manual: true}
-		tr.adjust = func(r *Run) { r.sizes.batch = 2 }
+		tr.evaluation, tr.observe, tr.config = evaluation, l.observe, mpcsign.Config{Attempts: 2, Manual: true}
+		tr.batch = 2
 		tr.mustStart(t).fill(t)
 		tr.sign(t, c.Mu)
 		tr.stop()

@@ -1,4 +1,4 @@
-package mpcsign
+package pairwise
 
 import (
 	"math/bits"
@@ -6,6 +6,7 @@ import (
 
 	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/mpc/circuit"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/gadget"
 )
 
@@ -57,15 +58,9 @@ func newCircuits(p *mldsa.Params, parties int) *circuits {
 	return c
 }
 
-// Gates counts AND gates.
-type Gates struct {
-	Load             int // once for each key
-	Prepare, Respond int // for each attempt
-}
-
 // CountGates returns the size of the signer's circuits.
-func CountGates(p *mldsa.Params, parties int) Gates { return newCircuits(p, parties).gates() }
+func CountGates(p *mldsa.Params, parties int) mpcsign.Gates { return newCircuits(p, parties).gates() }
 
-func (c *circuits) gates() Gates {
-	return Gates{Load: c.load.Ands(), Prepare: c.nonce.Ands() + c.decompose.Ands(), Respond: c.respond.Ands()}
+func (c *circuits) gates() mpcsign.Gates {
+	return mpcsign.Gates{Load: c.load.Ands(), Prepare: c.nonce.Ands() + c.decompose.Ands(), Respond: c.respond.Ands()}
 }

@@ -1,4 +1,4 @@
-package mpcsign
+package pairwise
 
 import (
 	"fmt"
@@ -12,10 +12,9 @@ import (
 )
 
 // Parties with different circuits would take each other for cheaters. So a change
-// to a circuit or to an order needs a new version, and a new file here.
-func TestVersionPinsOrdersAndCircuits(t *testing.T) {
+// to a circuit needs a new version, and a new file here.
+func TestVersionPinsCircuits(t *testing.T) {
 	var got strings.Builder
-	fmt.Fprintf(&got, "order %x\n", order{kind: orderSign, μ: [64]byte{1, 63: 2}, name: []byte("job")}.marshal())
 	for _, p := range mldsa.AllParams() {
 		for _, parties := range []int{2, 3, 5} {
 			c, h := newCircuits(p, parties), digest.New("circuits")

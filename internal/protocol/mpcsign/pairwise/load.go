@@ -1,34 +1,23 @@
-package mpcsign
+package pairwise
 
 import (
 	"context"
 	"crypto/rand"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"slices"
 
+	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/gadget"
 )
 
-// ErrLoadRefused means that the parties' shares do not add up to the private
-// key. Whether they do depends on the errors in them, and not on the key.
-var ErrLoadRefused = errors.New("the shares do not add up to the key")
-
-// An ImageError is an [ErrLoadRefused] in which the images do not add up to t.
-type ImageError struct {
-	// Images holds what each party gave as A·a1_i + a2_i.
-	Images [][]mldsa.Element
-}
-
-func (e *ImageError) Error() string { return ErrLoadRefused.Error() + ": their images do not match t" }
-func (e *ImageError) Unwrap() error { return ErrLoadRefused }
-
 func checkImages(pk *mldsa.PublicKey, images [][]mldsa.Element) error {
 	if !mldsa.Equal(sumOf(images), mldsa.Flat(pk.T())) {
-		return &ImageError{Images: images}
+		return &mpcsign.ImageError{Images: images}
 	}
 	return nil
 }
@@ -38,7 +27,7 @@ func checkImages(pk *mldsa.PublicKey, images [][]mldsa.Element) error {
 func openShort(ctx context.Context, e *engine.Engine, short *engine.Shared) error {
 	opened, err := e.Open(ctx, labelShort, short)
 	if err == nil && opened[0].Lane(0) == 0 {
-		return fmt.Errorf("%w: their sum is not short", ErrLoadRefused)
+		return fmt.Errorf("%w: their sum is not short", mpcsign.ErrLoadRefused)
 	}
 	return err
 }
@@ -50,6 +39,15 @@ type loader struct {
 	proof *engine.Proof
 }
 
+func (*loader) IsPreparedLoad() {}
+
+func (l *loader) Wipe() {
+	l.a.Wipe()
+	l.σ.Wipe()
+	l.plan.Wipe()
+	l.proof.Wipe()
+}
+
 // A key is a loaded key. The σ_i add up to s1 ‖ s2 modulo 2^σBits, where the
 // last party's bits hold its σ_i + η.
 type key struct {
@@ -58,16 +56,56 @@ type key struct {
 	a1Hat []mldsa.NTTPoly // this party's share of s1 modulo q
 }
 
-func (k *key) wipe() {
-	if k != nil {
-		k.σ.Wipe()
-		clear(k.σHat)
-		clear(k.a1Hat)
-	}
+func (*key) IsKey() {}
+
+func (k *key) Wipe() {
+	k.σ.Wipe()
+	clear(k.σHat)
+	clear(k.a1Hat)
 }
 
-// prepareLoad does the part of Load that can be done ahead.
-func (s *signer) prepareLoad(ctx context.Context) (_ *loader, err error) {
+// Load is all of Load, for a run that has one key.
+func (s *signer) Load(ctx context.Context) (mpcsign.Key, error) {
+	share := *s.share
+	s.share = nil
+	// Step 1.
+	packed, err := s.e.Exchange(ctx, labelImage, mldsa.Pack(nil, s.pk.Image(share)))
+	if err != nil {
+		return nil, err
+	}
+	images, err := s.AcceptImages(ctx, packed)
+	if err != nil {
+		return nil, err
+	}
+	l, err := s.PrepareLoad(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return s.FinishLoad(ctx, l, share, images)
+}
+
+// AcceptImages is the check of step 1.
+func (s *signer) AcceptImages(ctx context.Context, packed [][]byte) ([][]mldsa.Element, error) {
+	images, err := unpackEach[mldsa.Element](packed, s.wLanes)
+	if err != nil {
+		return nil, err
+	}
+	if s.parties > 2 {
+		if err := s.e.Agree(ctx, digest.Of("mpc signer images", packed...)); err != nil {
+			if failed, ok := abort.As(err); ok && failed.Check == engine.CheckAgreement {
+				// The peer that disagrees need not be the one that sent two images.
+				return nil, abort.New(engine.CheckBroadcast, abort.Unknown)
+			}
+			return nil, err
+		}
+	}
+	return images, checkImages(s.pk, images)
+}
+
+// PrepareLoad makes the proof of step 2 and the circuit of step 3 ready, and
+// draws the σ_i of step 4.
+func (s *signer) PrepareLoad(ctx context.Context) (_ mpcsign.PreparedLoad, err error) {
+	s.expect(s.loadNeed())
 	l := new(loader)
 	if l.a, err = s.e.Reserve(ctx, gadget.Width, s.keyLanes); err != nil {
 		return nil, err
@@ -104,19 +142,19 @@ func randomBits(width, count int) []uint32 {
 	return values
 }
 
-// load is Load, for this party's additive share of the key, and every party's
-// image of its own. The images have passed checkImages, and are the same at all
-// parties. It uses l up.
-func (s *signer) load(ctx context.Context, l *loader, share mldsa.AdditiveShare, images [][]mldsa.Element) (_ *key, err error) {
+// FinishLoad is steps 2 to 4.
+func (s *signer) FinishLoad(ctx context.Context, prepared mpcsign.PreparedLoad, share mldsa.AdditiveShare, images [][]mldsa.Element) (_ mpcsign.Key, err error) {
+	l := prepared.(*loader)
 	k := &key{σ: l.σ}
 	defer func() {
 		l.a.Wipe()
 		l.plan.Wipe()
 		if err != nil {
-			k.wipe()
+			k.Wipe()
 		}
 	}()
 
+	// Step 2.
 	offset := gadget.KeyOffset(s.Params)
 	a := addToEach(slices.Concat(share.S1, share.S2), ownOffset(s.e, offset))
 	values := lanesOf(a)
@@ -130,6 +168,8 @@ func (s *signer) load(ctx context.Context, l *loader, share mldsa.AdditiveShare,
 	if err := s.e.Prove(engine.Claim{Proof: l.proof, Statements: statements(image.onLanes, images, shift)}); err != nil {
 		return nil, err
 	}
+
+	// Step 3.
 	if err := s.e.Run(ctx, l.plan); err != nil {
 		return nil, err
 	}
@@ -137,6 +177,7 @@ func (s *signer) load(ctx context.Context, l *loader, share mldsa.AdditiveShare,
 		return nil, err
 	}
 
+	// Step 4.
 	if err := s.e.Assign(ctx, engine.Output(k.σ[s.last()], l.plan.Outputs()[1:])); err != nil {
 		return nil, err
 	}

@@ -1,4 +1,4 @@
-package mpcsign
+package pairwise
 
 import (
 	"context"
@@ -11,9 +11,11 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/base/link"
+	"github.com/quorate/quorate/internal/base/wire"
 	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
 )
 
 // At a round trip of 50 ms the run garbles by itself, and answers several
@@ -29,7 +31,7 @@ func TestFlightsFromAWarmPool(t *testing.T) {
 			net := link.NewNetwork(want.parties, link.Shape{Delay: delay})
 			tr := caseTrial(c, want.parties)
 			tr.evaluation, tr.ownSizes, tr.perJob, tr.meshes = engine.Fastest, true, want.perJob, net.Meshes()
-			tr.config = Config{Attempts: 2, Loads: 1, Manual: true}
+			tr.config = mpcsign.Config{Attempts: 2, Loads: 1, Manual: true}
 			tr.mustStart(t).fill(t)
 			net.Take()
 			began := time.Now()
@@ -60,11 +62,11 @@ func TestWidthFollowsTheRoundTrip(t *testing.T) {
 func TestPoolRefillsByItselfAndOutlastsIdleTime(t *testing.T) {
 	c := firstTryCase(t, mldsa.MLDSA44)
 	synctest.Test(t, func(t *testing.T) {
-		var stages []Stage
+		var stages []mpcsign.Stage
 		tr := caseTrial(c, 2)
-		tr.perJob, tr.config = true, Config{Attempts: 2, Loads: 1, Timeout: time.Minute}
-		tr.resolve = func(_ int, job Job) (Job, error) {
-			job.Progress = func(p Progress) { stages = append(stages, p.Stage) }
+		tr.perJob, tr.config = true, mpcsign.Config{Attempts: 2, Loads: 1, Timeout: time.Minute}
+		tr.resolve = func(_ int, job mpcsign.Job) (mpcsign.Job, error) {
+			job.Progress = func(p mpcsign.Progress) { stages = append(stages, p.Stage) }
 			return job, nil
 		}
 		must(t, tr.mustStart(t).runs[1].WaitFull(t.Context()))
@@ -72,10 +74,10 @@ func TestPoolRefillsByItselfAndOutlastsIdleTime(t *testing.T) {
 		before := tr.runs[1].Stats()
 		tr.sign(t, c.Mu)
 		after, gates := tr.runs[1].Stats(), CountGates(mldsa.MLDSA44, 2)
-		if !slices.Equal(stages, []Stage{Loading, Responding}) || after.Online.Ands != int64(gates.Load+gates.Respond) {
+		if !slices.Equal(stages, []mpcsign.Stage{mpcsign.Loading, mpcsign.Responding}) || after.Online.Ands != int64(gates.Load+gates.Respond) {
 			t.Errorf("a warm signature took %v and %+v", stages, after.Online)
 		}
-		if before.Online != (Cost{}) || before.Preprocessing.Ands != int64(gates.Load+2*(gates.Prepare+gates.Respond)) || before.Preprocessing.Bytes == 0 {
+		if before.Online != (mpcsign.Cost{}) || before.Preprocessing.Ands != int64(gates.Load+2*(gates.Prepare+gates.Respond)) || before.Preprocessing.Bytes == 0 {
 			t.Errorf("before any job: %+v", before)
 		}
 		must(t, tr.runs[0].WaitFull(t.Context()))
@@ -89,11 +91,11 @@ func TestPoolRefillsByItselfAndOutlastsIdleTime(t *testing.T) {
 func TestDeclinedJobCostsNoAttempt(t *testing.T) {
 	c := firstTryCase(t, mldsa.MLDSA44)
 	tr := caseTrial(c, 3)
-	tr.config = Config{Attempts: 1, Manual: true}
-	tr.resolve = func(party int, job Job) (Job, error) {
+	tr.config = mpcsign.Config{Attempts: 1, Manual: true}
+	tr.resolve = func(party int, job mpcsign.Job) (mpcsign.Job, error) {
 		switch {
 		case party == 2 && job.Mu[0] == 1:
-			job.Done(nil, ErrDeclined)
+			job.Done(nil, mpcsign.ErrDeclined)
 			return job, errors.New("not admitted")
 		case party == 2 && job.Mu[0] == 2:
 			job.Mu[1]++ // it has computed another μ
@@ -104,12 +106,12 @@ func TestDeclinedJobCostsNoAttempt(t *testing.T) {
 	for _, μ := range [][64]byte{{1}, {2}} {
 		got := tr.try(t, μ)
 		for _, r := range got[:2] {
-			if declined, ok := errors.AsType[*DeclinedError](r.err); !ok || declined.Party != 2 {
+			if declined, ok := errors.AsType[*mpcsign.DeclinedError](r.err); !ok || declined.Party != 2 {
 				t.Errorf("μ %d: %v", μ[0], r.err)
 			}
 		}
 	}
-	if _, err := tr.runs[0].Sign(t.Context(), Job{Share: &tr.shares[0]}); !errors.Is(err, ErrDeclined) {
+	if _, err := tr.runs[0].Sign(t.Context(), mpcsign.Job{Share: &tr.shares[0]}); !errors.Is(err, mpcsign.ErrDeclined) {
 		t.Errorf("a share for a run that has one: %v", err)
 	}
 	if !slices.Equal(tr.sign(t, c.Mu), c.Signature) {
@@ -129,7 +131,7 @@ func TestNoAttemptServesTwice(t *testing.T) {
 			seen[string(o.Value)] = true
 		}
 	}}
-	tr.resolve = func(_ int, job Job) (Job, error) {
+	tr.resolve = func(_ int, job mpcsign.Job) (mpcsign.Job, error) {
 		job.Done = nil
 		return job, nil
 	}
@@ -138,7 +140,7 @@ func TestNoAttemptServesTwice(t *testing.T) {
 	ctx, abandon := context.WithCancel(t.Context())
 	abandoned := tr.job(0, c.Mu[:])
 	gone := make(chan struct{})
-	abandoned.Progress = func(Progress) {
+	abandoned.Progress = func(mpcsign.Progress) {
 		abandon()
 		<-gone
 	}
@@ -163,10 +165,10 @@ func TestNoAttemptServesTwice(t *testing.T) {
 func TestEndOfARunErasesIt(t *testing.T) {
 	c := firstTryCase(t, mldsa.MLDSA44)
 	tr := caseTrial(c, 2)
-	tr.config = Config{Attempts: 1, Manual: true}
+	tr.config = mpcsign.Config{Attempts: 1, Manual: true}
 	tr.mustStart(t).fill(t)
 	follower := tr.runs[1]
-	y, k := follower.attempts[0].y.polys, follower.key
+	y, k := tr.engines[1].attempts[0].(*attempt).y.polys, tr.engines[1].key
 	tr.runs[0].Close()
 	<-follower.Done()
 	if !errors.Is(follower.Err(), link.ErrClosed) || follower.Stats().Ready != 0 {
@@ -182,8 +184,8 @@ func TestEndOfARunErasesIt(t *testing.T) {
 func TestThresholdOverTheBudgetIsRefusedBeforeAnyMessage(t *testing.T) {
 	c := firstTryCase(t, mldsa.MLDSA65)
 	net := link.NewNetwork(40, link.Shape{})
-	_, err := Start(t.Context(), net.Meshes()[0], Config{Key: c.Key.Public})
-	tooLarge, ok := errors.AsType[*MemoryError](err)
+	_, err := Start(t.Context(), net.Meshes()[0], mpcsign.Config{Key: c.Key.Public}, nil)
+	tooLarge, ok := errors.AsType[*mpcsign.MemoryError](err)
 	if !ok || tooLarge.Needed != Estimate(mldsa.MLDSA65, 40, 0, 0) || !strings.Contains(err.Error(), "2048 MiB") || net.Take().Flights != 0 {
 		t.Errorf("got %v", err)
 	}
@@ -193,17 +195,21 @@ func TestThresholdOverTheBudgetIsRefusedBeforeAnyMessage(t *testing.T) {
 func TestPoolKeepsToTheSmallestBudget(t *testing.T) {
 	c := firstTryCase(t, mldsa.MLDSA44)
 	tr := caseTrial(c, 2)
-	tr.config = Config{Attempts: 1000, Manual: true}
-	tr.configure = func(party int, config *Config) { config.Memory = int64(party) * Estimate(mldsa.MLDSA44, 2, 2, 0) }
+	tr.config = mpcsign.Config{Attempts: 1000, Manual: true}
+	tr.configure = func(party int, config *mpcsign.Config) {
+		config.Memory = int64(party) * Estimate(mldsa.MLDSA44, 2, 2, 0)
+	}
 	tr.mustStart(t).fill(t)
 	if s := tr.runs[1].Stats(); s.Target > 2 || s.Target == 0 || s.Ready > 2 {
 		t.Errorf("%+v", s)
 	}
 
 	// The leader orders more all the same.
-	must(t, tr.meshes[0].Send(t.Context(), 1, order{kind: orderRefill}.marshal()))
+	const refill = 2
+	order := new(wire.Writer).Uint8(refill).Fixed(make([]byte, mldsa.MuSize)).Bytes(nil).Finish()
+	must(t, tr.meshes[0].Send(t.Context(), 1, order))
 	<-tr.runs[1].Done()
-	if failed, ok := abort.As(tr.runs[1].Err()); !ok || *failed != (abort.Error{Check: CheckBudget, Peer: 0}) {
+	if failed, ok := abort.As(tr.runs[1].Err()); !ok || *failed != (abort.Error{Check: mpcsign.CheckBudget, Peer: 0}) {
 		t.Errorf("got %v", tr.runs[1].Err())
 	}
 }
@@ -211,7 +217,7 @@ func TestPoolKeepsToTheSmallestBudget(t *testing.T) {
 func TestPartiesWithOtherKeysDoNotStart(t *testing.T) {
 	tr := caseTrial(firstTryCase(t, mldsa.MLDSA44), 2)
 	other := mldsa.NewKeyFromSeed(mldsa.MLDSA44, &[32]byte{9}).Public
-	tr.configure = func(party int, config *Config) {
+	tr.configure = func(party int, config *mpcsign.Config) {
 		if party == 1 {
 			config.Key = other
 		}
@@ -227,7 +233,7 @@ func TestRunsThatShareATurnRefillOneAtATime(t *testing.T) {
 		var turn sync.Mutex
 		turn.Lock() // another run is refilling
 		tr := caseTrial(c, 2)
-		tr.config = Config{Attempts: 2, Turn: &turn, Timeout: time.Minute}
+		tr.config = mpcsign.Config{Attempts: 2, Turn: &turn, Timeout: time.Minute}
 		leader := tr.mustStart(t).runs[0]
 		time.Sleep(10 * time.Minute)
 		if s := leader.Stats(); s.Prepared != 0 || s.Refilling {
@@ -246,8 +252,8 @@ func TestSizesFitTheMemory(t *testing.T) {
 		for _, roundTrip := range []time.Duration{0, 50 * time.Millisecond, 10 * time.Second} {
 			for memory := Estimate(mldsa.MLDSA65, parties, 0, 0); memory < 16<<30; memory += memory / 7 {
 				z := c.newSizes(roundTrip, memory, 32, 3)
-				used := c.workingBytes(z.batch) + int64(z.attempts)*c.attemptBytes() + int64(z.loads)*c.loadBytes()
-				if used > memory || z.width < 1 || z.batch < 1 || memory > 12<<30 && (z.attempts != 32 || z.loads != 3) {
+				used := c.workingBytes(z.Batch) + int64(z.Attempts)*c.attemptBytes() + int64(z.Loads)*c.loadBytes()
+				if used > memory || z.Width < 1 || z.Batch < 1 || memory > 12<<30 && (z.Attempts != 32 || z.Loads != 3) {
 					t.Errorf("%d parties, %v, %d MiB: %+v take %d MiB", parties, roundTrip, memory>>20, z, used>>20)
 				}
 			}

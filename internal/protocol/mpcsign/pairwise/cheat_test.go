@@ -1,4 +1,4 @@
-package mpcsign
+package pairwise
 
 import (
 	"bytes"
@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
 	"github.com/quorate/quorate/internal/mpc/pairwise/ot"
 	"github.com/quorate/quorate/internal/mpc/pairwise/proof"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/gadget"
 )
 
@@ -132,13 +133,13 @@ func cheats(p *mldsa.Params) []cheat {
 		{name: "a wrong d_k", parties: both, check: proof.CheckDifferences,
 			frame: flipSized(proof.DifferencesSize(gadget.Width*(p.K+p.L)*mldsa.N), 400)},
 		{name: "a wrong Δ'", parties: both, frame: flipAfter("U", 2, -proof.RevealSize), check: proof.CheckKey, opened: challenged},
-		{name: "a false share of w1", parties: both, frame: flipAfter(string(Responding), 0, 7), check: engine.CheckOutputMAC, opened: loaded},
+		{name: "a false share of w1", parties: both, frame: flipAfter(string(mpcsign.Responding), 0, 7), check: engine.CheckOutputMAC, opened: loaded},
 
 		{name: "a key share that is not the one behind its image", parties: both, input: addTo("a", 3, 1), check: proof.CheckRelation},
 		{name: "a wrong v_i", parties: both, input: addTo("v", 1535, 1), check: proof.CheckRelation, opened: loaded},
 		{name: "a wrong U_i", parties: both, input: addTo("U", 0, 1), check: proof.CheckRelation, opened: challenged},
 		{name: "a U_i wrong only in bits that the circuit ignores", parties: two, input: addTo("U", 2815, 1<<9), check: proof.CheckRelation, opened: challenged},
-		{name: "a wrong z share", parties: both, frame: flipSized(p.L*mldsa.PolySize, 0), check: CheckResponse, joint: true, opened: accepted},
+		{name: "a wrong z share", parties: both, frame: flipSized(p.L*mldsa.PolySize, 0), check: mpcsign.CheckResponse, joint: true, opened: accepted},
 		{name: "a z share that is not below q", parties: two, check: abort.Malformed, opened: accepted, frame: func(_ stage, frame []byte) {
 			if len(frame) == p.L*mldsa.PolySize+engineTrailer {
 				frame[2] |= 0x80
@@ -180,8 +181,8 @@ func (c cheat) play(t *testing.T, tr *trial, μ [mldsa.MuSize]byte) (opened []st
 		}
 		return frame, true
 	})
-	tr.adjust = func(r *Run) {
-		if s := r.signer; r.mesh.Self == 1 {
+	tr.adjust = func(s *signer) {
+		if s.mesh.Self == 1 {
 			s.inputs = func(to engine.Reservation, values []uint32) []engine.Assignment {
 				mu.Lock()
 				defer mu.Unlock()
@@ -193,9 +194,9 @@ func (c cheat) play(t *testing.T, tr *trial, μ [mldsa.MuSize]byte) (opened []st
 			}
 		}
 	}
-	tr.resolve = func(party int, job Job) (Job, error) {
+	tr.resolve = func(party int, job mpcsign.Job) (mpcsign.Job, error) {
 		if party == 1 {
-			job.Progress = func(p Progress) {
+			job.Progress = func(p mpcsign.Progress) {
 				mu.Lock()
 				defer mu.Unlock()
 				at = stage{input: string(p.Stage)}
@@ -287,8 +288,8 @@ func TestWrongShareIsRefusedAtOneStepForEveryKey(t *testing.T) {
 			opened = nil
 			tr.shares[1].AddScaled(wrong.by, 1)
 			for party, got := range tr.try(t, c.Mu) {
-				_, byImage := errors.AsType[*ImageError](got.err)
-				if !errors.Is(got.err, ErrLoadRefused) || byImage != (wrong.opened == nil) {
+				_, byImage := errors.AsType[*mpcsign.ImageError](got.err)
+				if !errors.Is(got.err, mpcsign.ErrLoadRefused) || byImage != (wrong.opened == nil) {
 					t.Errorf("key %d, off by %s: party %d has %v", n, name, party, got.err)
 				}
 			}
@@ -310,7 +311,7 @@ func TestRunWithAWrongShareDoesNotStart(t *testing.T) {
 	tr.shares = additiveShares(t, mldsa.MLDSA44, c.Key.Secret, 2)
 	tr.shares[0].AddScaled(kernelVector(c.Key.Public, 1), 1)
 	for party, err := range tr.start(t) {
-		if !errors.Is(err, ErrLoadRefused) {
+		if !errors.Is(err, mpcsign.ErrLoadRefused) {
 			t.Errorf("party %d: %v", party, err)
 		}
 	}
@@ -327,15 +328,15 @@ func TestNonCanonicalInputsChangeNothing(t *testing.T) {
 		tr.perJob, tr.shares = true, slices.Repeat([]mldsa.AdditiveShare{p.NewAdditiveShare()}, parties)
 		tr.shares[parties-1] = mldsa.AdditiveShare(c.Key.Secret)
 		raised := map[string]int{}
-		tr.adjust = func(r *Run) {
-			if s := r.signer; r.mesh.Self < s.last() {
+		tr.adjust = func(s *signer) {
+			if s.mesh.Self < s.last() {
 				s.inputs = func(to engine.Reservation, values []uint32) []engine.Assignment {
 					name := inputName(s, len(to[0].Wires()), len(values))
 					if name == "y" {
 						clear(values)
 					}
 					for i := 0; i < len(values) && len(to[0].Wires()) == gadget.Width; i++ {
-						if values[i] += mldsa.Q; r.mesh.Self == 0 {
+						if values[i] += mldsa.Q; s.mesh.Self == 0 {
 							raised[name]++
 						}
 					}

@@ -1,4 +1,4 @@
-package mpcsign
+package pairwise
 
 import (
 	"errors"
@@ -13,6 +13,7 @@ import (
 	"github.com/quorate/quorate/internal/mpc/pairwise/auth/authtest"
 	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
 	"github.com/quorate/quorate/internal/mpc/pairwise/proof"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
 )
 
 func withEngines(t *testing.T, parties int, party func(e *engine.Engine) error) []error {
@@ -87,7 +88,7 @@ func TestCheckKey(t *testing.T) {
 		for _, wrong := range []mldsa.Pair{key.Secret, kernelVector(key.Public, 1)} {
 			shifted := own.Clone()
 			shifted.AddScaled(wrong, mldsa.Element(e.Self()))
-			if _, err := CheckKey(t.Context(), e, key.Public, shifted); !errors.Is(err, ErrLoadRefused) {
+			if _, err := CheckKey(t.Context(), e, key.Public, shifted); !errors.Is(err, mpcsign.ErrLoadRefused) {
 				return errors.Join(errors.New("a wrong share was not refused"), err)
 			}
 		}

@@ -1,4 +1,4 @@
-package mpcsign
+package pairwise
 
 import (
 	"context"
@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/mpc/pairwise/auth"
 	"github.com/quorate/quorate/internal/mpc/pairwise/auth/authtest"
 	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
 )
 
 var long = os.Getenv("QUORATE_LONG") == "1"
@@ -27,21 +28,50 @@ type trial struct {
 	parties    int
 	real       bool // OT and triples as in production, in place of their ideal twin
 	perJob     bool // each job brings its shares, as in profile async
+	width      int  // of a batch in Respond; 0 is 1
+	batch      int  // likewise in Prepare
 	ownSizes   bool // width and batch follow the round trip, as in production
 	evaluation engine.Evaluation
-	config     Config
-	configure  func(party int, config *Config)
+	config     mpcsign.Config
+	configure  func(party int, config *mpcsign.Config)
 	meshes     []link.Mesh
 	observe    func(engine.Opening) // at party 0
 	nonce      func(attempt int) []mldsa.Poly
-	adjust     func(r *Run) // before the party's loop starts
+	adjust     func(s *signer) // before the party's loop starts
 
 	shares  []mldsa.AdditiveShare
-	runs    []*Run
+	runs    []*mpcsign.Run
+	engines []*trialEngine
 	loops   sync.WaitGroup
-	resolve func(party int, job Job) (Job, error)
+	resolve func(party int, job mpcsign.Job) (mpcsign.Job, error)
 	results []chan result // by follower
 }
+
+// A trialEngine is a signer with the trial's sizes, which remembers what it has made.
+type trialEngine struct {
+	*signer
+	trial    *trial
+	key      *key
+	attempts []mpcsign.Attempt // the latest batch
+}
+
+func (e *trialEngine) Sizes(memory int64, attempts, loads int) mpcsign.Sizes {
+	z := e.signer.Sizes(memory, attempts, loads)
+	// A busy machine's round trip would change the width from one test to the next.
+	if !e.trial.ownSizes {
+		z.Width, z.Batch = max(e.trial.width, 1), max(e.trial.batch, 1)
+	}
+	return z
+}
+
+func (e *trialEngine) Prepare(ctx context.Context, count int, k mpcsign.Key) (_ []mpcsign.Attempt, err error) {
+	e.key, _ = k.(*key)
+	e.attempts, err = e.signer.Prepare(ctx, count, k)
+	return e.attempts, err
+}
+
+// What a Run publishes.
+const labelSettings, labelAnswer = "settings", "answer"
 
 type result struct {
 	signature []byte
@@ -117,7 +147,8 @@ func (tr *trial) start(t testing.TB) []error {
 		tr.shares = additiveShares(t, tr.key.Public.Params(), tr.key.Secret, tr.parties)
 	}
 	ideal := authtest.Sources(tr.parties, 1)
-	tr.runs, tr.results = make([]*Run, tr.parties), make([]chan result, tr.parties)
+	tr.runs, tr.results = make([]*mpcsign.Run, tr.parties), make([]chan result, tr.parties)
+	tr.engines = make([]*trialEngine, tr.parties)
 	t.Cleanup(tr.stop)
 	return linktest.Run(tr.meshes, func(m link.Mesh) error {
 		config := tr.config
@@ -125,13 +156,14 @@ func (tr *trial) start(t testing.TB) []error {
 		if config.Timeout == 0 {
 			config.Timeout = 10 * time.Minute
 		}
+		var share *mldsa.AdditiveShare
 		if !tr.perJob {
-			config.Share = &tr.shares[m.Self]
+			share = &tr.shares[m.Self]
 		}
 		if tr.configure != nil {
 			tr.configure(m.Self, &config)
 		}
-		r, err := start(t.Context(), m, config, func(ctx context.Context, m link.Mesh) (_ *engine.Engine, err error) {
+		r, err := mpcsign.Start(t.Context(), m, config, func(ctx context.Context, m link.Mesh) (_ mpcsign.Engine, err error) {
 			source, settings := ideal[m.Self], engine.Config{Evaluation: tr.evaluation}
 			if m.Self == 0 {
 				settings.Observe = tr.observe
@@ -141,10 +173,16 @@ func (tr *trial) start(t testing.TB) []error {
 					return nil, err
 				}
 			}
-			return engine.New(ctx, m, source, settings)
+			e, err := engine.New(ctx, m, source, settings)
+			if err != nil {
+				return nil, err
+			}
+			s, err := newSigner(ctx, e, m, config, share)
+			tr.engines[m.Self] = &trialEngine{signer: s, trial: tr}
+			return tr.engines[m.Self], err
 		})
 		if err == nil {
-			tr.launch(t.Context(), r)
+			tr.launch(t.Context(), m.Self, r)
 		}
 		return err
 	})
@@ -156,25 +194,20 @@ func (tr *trial) mustStart(t testing.TB) *trial {
 	return tr
 }
 
-func (tr *trial) launch(ctx context.Context, r *Run) {
-	self := r.mesh.Self
+func (tr *trial) launch(ctx context.Context, self int, r *mpcsign.Run) {
 	tr.runs[self], tr.results[self] = r, make(chan result, 1)
-	// A busy machine's round trip would change the width from one test to the next.
-	if !tr.ownSizes {
-		r.sizes.width, r.sizes.batch = 1, 1
-	}
 	if tr.nonce != nil {
-		injectNonces(r.signer, tr.nonce)
+		injectNonces(tr.engines[self].signer, tr.nonce)
 	}
 	if tr.adjust != nil {
-		tr.adjust(r)
+		tr.adjust(tr.engines[self].signer)
 	}
 	tr.loops.Go(func() {
 		if self == 0 {
 			_ = r.Lead(ctx) // kept in r.Err
 			return
 		}
-		_ = r.Follow(ctx, func(_ context.Context, name []byte) (Job, error) {
+		_ = r.Follow(ctx, func(_ context.Context, name []byte) (mpcsign.Job, error) {
 			job := tr.job(self, name)
 			job.Done = func(signature []byte, err error) { tr.results[self] <- result{signature, err} }
 			if tr.resolve != nil {
@@ -201,8 +234,8 @@ func injectNonces(s *signer, nonce func(attempt int) []mldsa.Poly) {
 }
 
 // job returns a party's part in the job that signs the μ in name.
-func (tr *trial) job(party int, name []byte) Job {
-	job := Job{Name: name}
+func (tr *trial) job(party int, name []byte) mpcsign.Job {
+	job := mpcsign.Job{Name: name}
 	copy(job.Mu[:], name)
 	if tr.perJob {
 		job.Share = &tr.shares[party]

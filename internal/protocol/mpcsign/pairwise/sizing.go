@@ -1,25 +1,18 @@
-package mpcsign
+package pairwise
 
 import (
-	"fmt"
 	"math"
 	"time"
 
 	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/mpc/pairwise/auth"
 	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/gadget"
 )
 
-const (
-	// DefaultMemory is the budget of a run whose Config gives none.
-	DefaultMemory = 2 << 30
-	// MaxAttempts is the most attempts, or Loads, that a pool holds.
-	MaxAttempts = 1 << 16
-
-	// maxWidth is the most attempts that are answered side by side.
-	maxWidth = 16
-)
+// maxWidth is the most attempts that are answered side by side.
+const maxWidth = 16
 
 // A need is an amount of preprocessing.
 type need struct{ bits, triples int }
@@ -68,53 +61,36 @@ func Estimate(p *mldsa.Params, parties, attempts, loads int) int64 {
 	return int64(float64(bytes) * growth * growth)
 }
 
-// A MemoryError refuses a run whose working set does not fit the budget.
-type MemoryError struct {
-	Parties        int
-	Needed, Budget int64
-}
-
-func (e *MemoryError) Error() string {
-	return fmt.Sprintf("signing among %d parties takes about %d MiB at each, and the memory budget is %d MiB", e.Parties, e.Needed>>20, e.Budget>>20)
-}
-
-// CheckMemory returns a [*MemoryError] unless that many parties can sign within
-// budget bytes each. A budget of 0 is DefaultMemory.
+// CheckMemory returns a [*mpcsign.MemoryError] unless that many parties can sign within
+// budget bytes each. A budget of 0 is mpcsign.DefaultMemory.
 func CheckMemory(p *mldsa.Params, parties int, budget int64) error {
 	if budget == 0 {
-		budget = DefaultMemory
+		budget = mpcsign.DefaultMemory
 	}
 	if needed := Estimate(p, parties, 0, 0); needed > budget {
-		return &MemoryError{Parties: parties, Needed: needed, Budget: budget}
+		return &mpcsign.MemoryError{Parties: parties, Needed: needed, Budget: budget}
 	}
 	return nil
 }
 
-// sizes are the numbers that all parties of a run work by.
-type sizes struct {
-	width           int // attempts answered side by side
-	batch           int // most attempts prepared at once
-	attempts, loads int // kept ready
-}
-
 // newSizes cuts the wanted sizes down to the memory, which holds at least the
 // working set. It gives the same result on every machine.
-func (c *circuits) newSizes(roundTrip time.Duration, memory int64, attempts, loads int) sizes {
-	z := sizes{width: c.width(roundTrip), batch: 1}
+func (c *circuits) newSizes(roundTrip time.Duration, memory int64, attempts, loads int) mpcsign.Sizes {
+	z := mpcsign.Sizes{Width: c.width(roundTrip), Batch: 1}
 	grow := func(wanted int, limit int64) {
-		for z.batch < wanted && c.workingBytes(z.batch+1) <= limit {
-			z.batch++
+		for z.Batch < wanted && c.workingBytes(z.Batch+1) <= limit {
+			z.Batch++
 		}
 	}
 	// Larger batches save flights. The pool comes first, but
 	// leaves them a third of the memory that is not needed in any case.
-	least := c.workingBytes(z.batch)
-	grow(z.width, least+(memory-least)/3)
-	spare := max(0, memory-c.workingBytes(z.batch))
-	z.loads = min(loads, int(spare/2/c.loadBytes()))
-	z.attempts = min(attempts, int((spare-int64(z.loads)*c.loadBytes())/c.attemptBytes()))
-	grow(max(z.width, min(2*z.width, z.attempts)), memory-int64(z.loads)*c.loadBytes()-int64(z.attempts)*c.attemptBytes())
-	z.width = min(z.width, max(z.batch, z.attempts))
+	least := c.workingBytes(z.Batch)
+	grow(z.Width, least+(memory-least)/3)
+	spare := max(0, memory-c.workingBytes(z.Batch))
+	z.Loads = min(loads, int(spare/2/c.loadBytes()))
+	z.Attempts = min(attempts, int((spare-int64(z.Loads)*c.loadBytes())/c.attemptBytes()))
+	grow(max(z.Width, min(2*z.Width, z.Attempts)), memory-int64(z.Loads)*c.loadBytes()-int64(z.Attempts)*c.attemptBytes())
+	z.Width = min(z.Width, max(z.Batch, z.Attempts))
 	return z
 }
 

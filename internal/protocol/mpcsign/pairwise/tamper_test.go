@@ -1,4 +1,4 @@
-package mpcsign
+package pairwise
 
 import (
 	"errors"
@@ -16,6 +16,7 @@ import (
 	"github.com/quorate/quorate/internal/key/mldsa/mldsatest"
 	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
 )
 
 // tampered runs one signature in which sender's frames to the next party pass
@@ -120,11 +121,11 @@ func outcomeOf(err error) string {
 		return "signature"
 	case failed:
 		return "failed check"
-	case errors.Is(err, ErrStalled):
+	case errors.Is(err, mpcsign.ErrStalled):
 		return "timeout"
 	case lost:
 		return "peer hung up"
-	case errors.Is(err, ErrDeclined), errors.Is(err, ErrLoadRefused):
+	case errors.Is(err, mpcsign.ErrDeclined), errors.Is(err, mpcsign.ErrLoadRefused):
 		return "refused"
 	}
 	return ""
@@ -138,18 +139,8 @@ func TestStalledPeerEndsTheRun(t *testing.T) {
 		if peer, ok := errors.AsType[*link.PeerError](errs[0]); !ok || peer.Peer != 1 || outcomeOf(errs[0]) == "failed check" {
 			t.Errorf("silence from frame %d: %v", from, errs[0])
 		}
-		if !errors.Is(errors.Join(errs...), ErrStalled) {
+		if !errors.Is(errors.Join(errs...), mpcsign.ErrStalled) {
 			t.Errorf("silence from frame %d: nobody has timed out: %v", from, errs)
 		}
 	}
-}
-
-func FuzzParseOrder(f *testing.F) {
-	f.Add(order{kind: orderPing}.marshal())
-	f.Add(order{kind: orderSign, μ: [64]byte{1}, name: []byte("name")}.marshal())
-	f.Fuzz(func(t *testing.T, frame []byte) {
-		if o, err := parseOrder(frame); err == nil && !slices.Equal(o.marshal(), frame) {
-			t.Errorf("%x has a second encoding", frame)
-		}
-	})
 }

@@ -1,4 +1,4 @@
-package mpcsign
+package pairwise
 
 import (
 	"context"
@@ -8,6 +8,7 @@ import (
 	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/mpc/circuit"
 	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
 )
 
 // A challenged attempt is one whose w1 is public.
@@ -17,18 +18,18 @@ type challenged struct {
 	c  *mldsa.Challenge
 }
 
-// respond is Respond, for attempts side by side (FIPS 204, Algorithm 7, lines
-// 15–33). It uses them all up. It returns the signature of the first that is
-// accepted, or nil if all are rejected, and the number rejected before it.
+// Respond is steps 1 to 4, for attempts side by side (FIPS 204, Algorithm 7, lines
+// 15–33).
 //
 // The parties have confirmed μ to each other, so each is bound to it before any
 // gives out its share of w1.
-func (s *signer) respond(ctx context.Context, attempts []*attempt, k *key, μ *[mldsa.MuSize]byte) (signature []byte, rejected int, err error) {
+func (s *signer) Respond(ctx context.Context, attempts []mpcsign.Attempt, loaded mpcsign.Key, μ *[mldsa.MuSize]byte) (signature []byte, rejected int, err error) {
 	defer func() {
 		for _, a := range attempts {
-			a.wipe()
+			a.Wipe()
 		}
 	}()
+	k := loaded.(*key)
 	batch, err := s.challenge(ctx, attempts, μ)
 	if err != nil {
 		return nil, 0, err
@@ -37,6 +38,7 @@ func (s *signer) respond(ctx context.Context, attempts []*attempt, k *key, μ *[
 		return nil, 0, err
 	}
 
+	// Step 3.
 	plans, verdicts := make([]*engine.Plan, len(batch)), make(engine.Word, len(batch))
 	for i, a := range batch {
 		plans[i], verdicts[i] = a.plan, a.plan.Outputs()[0]
@@ -58,11 +60,11 @@ func (s *signer) respond(ctx context.Context, attempts []*attempt, k *key, μ *[
 	return nil, len(batch), nil
 }
 
-// challenge opens every w1, and derives its c.
-func (s *signer) challenge(ctx context.Context, attempts []*attempt, μ *[mldsa.MuSize]byte) ([]challenged, error) {
+// challenge is the rest of step 1. It opens every w1, and derives its c.
+func (s *signer) challenge(ctx context.Context, attempts []mpcsign.Attempt, μ *[mldsa.MuSize]byte) ([]challenged, error) {
 	var wires engine.Word
 	for _, a := range attempts {
-		wires = append(wires, a.w1...)
+		wires = append(wires, a.(*attempt).w1...)
 	}
 	planes, err := s.e.Open(ctx, labelW1, wires...)
 	if err != nil {
@@ -70,15 +72,16 @@ func (s *signer) challenge(ctx context.Context, attempts []*attempt, μ *[mldsa.
 	}
 	batch := make([]challenged, len(attempts))
 	for i, a := range attempts {
+		a := a.(*attempt)
 		w1 := polysOf(circuit.Values(planes[i*len(a.w1):][:len(a.w1)], s.wLanes))
 		batch[i] = challenged{attempt: a, w1: w1, c: s.Challenge(μ, w1)}
 	}
 	return batch, nil
 }
 
-// inputProducts has each party input U_i = c·σ_i and prove it. The input is too
-// narrow to hold two numbers of one residue modulo q, so the proof fixes U_i
-// over the integers, and the low bits of all add up to c·s1 ‖ c·s2.
+// inputProducts is step 2. Each party inputs U_i = c·σ_i and proves it. The input
+// is too narrow to hold two numbers of one residue modulo q, so the proof fixes
+// U_i over the integers, and the low bits of all add up to c·s1 ‖ c·s2.
 func (s *signer) inputProducts(ctx context.Context, batch []challenged, k *key, assignments []engine.Assignment) error {
 	polys := s.L + s.K
 	u := make([]mldsa.Poly, polys)
@@ -122,7 +125,7 @@ func challengeRelation(c *mldsa.Challenge) func([][]uint32) []uint32 {
 	}
 }
 
-// openResponse opens z = Σ (y_i + c·a1_i) for an accepted attempt, and makes the
+// openResponse is step 4. It opens z for an accepted attempt, and makes the
 // signature. The shares need no MACs, since only the right z passes Finish. The
 // error is mldsa.ErrRejected if the hint is what rejects the attempt.
 func (s *signer) openResponse(ctx context.Context, a challenged, k *key) ([]byte, error) {
@@ -132,7 +135,7 @@ func (s *signer) openResponse(ctx context.Context, a challenged, k *key) ([]byte
 	}
 	signature, err := s.pk.Finish(a.c, a.w1, z)
 	if errors.Is(err, mldsa.ErrBadResponse) {
-		return nil, abort.Joint(CheckResponse, s.e.Self(), s.parties)
+		return nil, abort.Joint(mpcsign.CheckResponse, s.e.Self(), s.parties)
 	}
 	return signature, err
 }

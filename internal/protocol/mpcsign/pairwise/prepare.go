@@ -1,4 +1,4 @@
-package mpcsign
+package pairwise
 
 import (
 	"context"
@@ -6,6 +6,7 @@ import (
 
 	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/mpc/pairwise/engine"
+	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/gadget"
 )
 
@@ -35,9 +36,9 @@ type draft struct {
 	yParts, vParts  engine.Reservation
 }
 
-// prepare is Prepare, for count attempts side by side. If k is not nil, it is
-// the key that they will be used with. Everything returned has passed all checks.
-func (s *signer) prepare(ctx context.Context, count int, k *key) (attempts []*attempt, err error) {
+// Prepare takes count attempts through steps 1 to 5, side by side.
+func (s *signer) Prepare(ctx context.Context, count int, loaded mpcsign.Key) (attempts []mpcsign.Attempt, err error) {
+	s.expect(s.attemptNeed().times(count))
 	drafts := make([]*draft, count)
 	for i := range drafts {
 		drafts[i] = &draft{attempt: new(attempt)}
@@ -59,8 +60,8 @@ func (s *signer) prepare(ctx context.Context, count int, k *key) (attempts []*at
 	for _, d := range drafts {
 		attempts = append(attempts, d.attempt)
 	}
-	if k != nil {
-		if err := s.e.Assign(ctx, copyKey(attempts, k)...); err != nil {
+	if loaded != nil {
+		if err := s.e.Assign(ctx, copyKey(attempts, loaded.(*key))...); err != nil {
 			return nil, err
 		}
 	}
@@ -70,7 +71,8 @@ func (s *signer) prepare(ctx context.Context, count int, k *key) (attempts []*at
 	return attempts, nil
 }
 
-// reserve draws each nonce's bits r, and makes room for the private values.
+// reserve is step 1. It draws each nonce's bits r, and makes room for the private
+// values.
 func (s *signer) reserve(ctx context.Context, drafts []*draft) (err error) {
 	for _, d := range drafts {
 		if d.r, err = s.random(ctx, s.ZBits(), s.yLanes); err != nil {
@@ -93,11 +95,12 @@ func (s *signer) reserve(ctx context.Context, drafts []*draft) (err error) {
 	return nil
 }
 
-// splitNonces turns each y = γ1 − r into additive shares modulo q. Every party
-// but the last draws its share, and the circuit gives the last what is missing.
+// splitNonces is step 2. It turns each y = γ1 − r into additive shares modulo q.
+// Every party but the last draws its share, and the circuit gives the last what
+// is missing. The same circuit gives the edge of y, for step 4.
 func (s *signer) splitNonces(ctx context.Context, drafts []*draft) error {
 	var drawn, completed []engine.Assignment
-	jobs := make([]engine.Instance, len(drafts))
+	instances := make([]engine.Instance, len(drafts))
 	for i, d := range drafts {
 		share, err := randomLanes(s.yLanes)
 		if err != nil {
@@ -106,12 +109,12 @@ func (s *signer) splitNonces(ctx context.Context, drafts []*draft) error {
 		defer clear(share)
 		others := d.yParts[:s.last()]
 		drawn = append(drawn, s.inputs(others, share)...)
-		jobs[i] = engine.Instance{Circuit: s.nonce, Inputs: slices.Concat(d.r, wiresOf(others, gadget.Width))}
+		instances[i] = engine.Instance{Circuit: s.nonce, Inputs: slices.Concat(d.r, wiresOf(others, gadget.Width))}
 	}
 	if err := s.e.Assign(ctx, drawn...); err != nil {
 		return err
 	}
-	outputs, err := s.e.Eval(ctx, jobs...)
+	outputs, err := s.e.Eval(ctx, instances...)
 	if err != nil {
 		return err
 	}
@@ -154,13 +157,13 @@ func (s *signer) productRelation(words [][]uint32) []uint32 {
 	return lanesOf(v)
 }
 
-// decomposeProducts has each party input v_i = m·A·y_i and prove it. From their
-// sum the circuit takes w1 and the edge of w0, which stay shared.
+// decomposeProducts is steps 3 and 4. Each party inputs v_i = m·A·y_i and proves
+// it. From their sum the circuit takes w1 and the edge of w0, which stay shared.
 func (s *signer) decomposeProducts(ctx context.Context, drafts []*draft) error {
-	over, jobs := make([][]engine.Reservation, len(drafts)), make([]engine.Instance, len(drafts))
+	over, instances := make([][]engine.Reservation, len(drafts)), make([]engine.Instance, len(drafts))
 	for i, d := range drafts {
 		over[i] = []engine.Reservation{d.yParts, d.vParts}
-		jobs[i] = engine.Instance{Circuit: s.decompose, Inputs: wiresOf(d.vParts, gadget.Width)}
+		instances[i] = engine.Instance{Circuit: s.decompose, Inputs: wiresOf(d.vParts, gadget.Width)}
 	}
 	proofs, err := s.e.PrepareProof(ctx, over...)
 	if err != nil {
@@ -189,7 +192,7 @@ func (s *signer) decomposeProducts(ctx context.Context, drafts []*draft) error {
 	if err := s.e.Prove(claims...); err != nil {
 		return err
 	}
-	outputs, err := s.e.Eval(ctx, jobs...)
+	outputs, err := s.e.Eval(ctx, instances...)
 	if err != nil {
 		return err
 	}
@@ -199,14 +202,14 @@ func (s *signer) decomposeProducts(ctx context.Context, drafts []*draft) error {
 	return nil
 }
 
-// planResponses does Respond's work that needs no challenge: its circuit's
+// planResponses is step 5, Respond's work that needs no challenge: its circuit's
 // triples and garbled tables, and the first steps of its proof.
 func (s *signer) planResponses(ctx context.Context, drafts []*draft) error {
 	everyLane := make([]int, s.keyLanes)
 	for i := range everyLane {
 		everyLane[i] = i
 	}
-	over, jobs := make([][]engine.Reservation, len(drafts)), make([]engine.Instance, len(drafts))
+	over, instances := make([][]engine.Reservation, len(drafts)), make([]engine.Instance, len(drafts))
 	for i, d := range drafts {
 		var edge engine.Word
 		for w := range d.yEdge {
@@ -218,13 +221,13 @@ func (s *signer) planResponses(ctx context.Context, drafts []*draft) error {
 		}
 		defer edge.Wipe()
 		over[i] = []engine.Reservation{d.σ, d.u}
-		jobs[i] = engine.Instance{Circuit: s.circuits.respond, Inputs: slices.Concat(edge, wiresOf(d.u, s.σBits))}
+		instances[i] = engine.Instance{Circuit: s.circuits.respond, Inputs: slices.Concat(edge, wiresOf(d.u, s.σBits))}
 	}
 	proofs, err := s.e.PrepareProof(ctx, over...)
 	if err != nil {
 		return err
 	}
-	plans, err := s.e.Plan(ctx, jobs...)
+	plans, err := s.e.Plan(ctx, instances...)
 	if err != nil {
 		return err
 	}
@@ -236,10 +239,10 @@ func (s *signer) planResponses(ctx context.Context, drafts []*draft) error {
 
 // copyKey returns the assignments that give the attempts the σ_i of k, where
 // they have none yet. A copy is an opening with a MAC check, never a party's word.
-func copyKey(attempts []*attempt, k *key) []engine.Assignment {
+func copyKey(attempts []mpcsign.Attempt, k *key) []engine.Assignment {
 	var copies []engine.Assignment
 	for _, a := range attempts {
-		if !a.hasKey {
+		if a := a.(*attempt); !a.hasKey {
 			for party, σ := range k.σ {
 				copies = append(copies, engine.Output(a.σ[party], σ.Wires()))
 			}
@@ -249,7 +252,9 @@ func copyKey(attempts []*attempt, k *key) []engine.Assignment {
 	return copies
 }
 
-func (a *attempt) wipe() {
+func (*attempt) IsAttempt() {}
+
+func (a *attempt) Wipe() {
 	a.y.wipe()
 	a.w1.Wipe()
 	a.u.Wipe()

@@ -1,4 +1,4 @@
-package mpcsign
+package pairwise
 
 import (
 	"fmt"
