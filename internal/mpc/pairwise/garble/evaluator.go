@@ -7,12 +7,12 @@ import (
 
 // An Evaluator holds the tables of all garblers for one circuit.
 type Evaluator struct {
-	job Garbling
-	low block.Bits // bit 0 of the decoder's zero labels, gate after gate
+	garbling Garbling
+	low      block.Bits // bit 0 of the decoder's zero labels, gate after gate
 }
 
 // NewEvaluator returns an evaluator that has no table yet.
-func NewEvaluator(job Garbling) *Evaluator { return &Evaluator{job: job} }
+func NewEvaluator(garbling Garbling) *Evaluator { return &Evaluator{garbling: garbling} }
 
 // Take takes each garbler's table for the next piece, of the length that
 // [Garbling.TableSize] gives.
@@ -20,7 +20,7 @@ func NewEvaluator(job Garbling) *Evaluator { return &Evaluator{job: job} }
 // Evaluation only ever adds a row to this party's MAC on the same value. So
 // the rows are added to the gates' MACs here, and take no memory of their own.
 func (e *Evaluator) Take(piece Piece, tables [][]byte) {
-	size := e.job.rowsSize(piece)
+	size := e.garbling.rowsSize(piece)
 	for from, table := range tables {
 		rows := block.View(table[:size])
 		for _, and := range piece {
@@ -42,12 +42,12 @@ func (e *Evaluator) Take(piece Piece, tables [][]byte) {
 // takes each garbler's input labels, of the length that [Garbling.LabelsSize] gives,
 // and returns for each the tag of the labels that it found.
 func (e *Evaluator) Evaluate(pass *gates.Pass, inputLabels [][]byte) []block.Block {
-	c := e.job.Prepared.Circuit
+	c := e.garbling.Prepared.Circuit
 	walks, tags := make([]*walk, len(inputLabels)), make([]gates.Tag, len(inputLabels))
 	for i := range walks {
 		walks[i] = e.startWalk(inputLabels[i])
 		defer walks[i].Wipe()
-		tags[i] = e.job.Labels.Tag(e.job.Key.Self, i)
+		tags[i] = e.garbling.Labels.Tag(e.garbling.Key.Self, i)
 	}
 	done, low := 0, e.low
 	for layer := range c.Layers {
@@ -63,7 +63,7 @@ func (e *Evaluator) Evaluate(pass *gates.Pass, inputLabels [][]byte) []block.Blo
 				block.XOR(pad, and.A.MAC[to], w.Wires[gate.A])
 				block.XORIf2(γ, and.C.MAC[to], and.B.MAC[to], pad, and.D, and.E)
 				for from, source := range walks {
-					tweakX, tweakY := e.job.tweaks(from, to, done, lanes)
+					tweakX, tweakY := e.garbling.tweaks(from, to, done, lanes)
 					block.Hash(pad, source.Wires[gate.A], block.Block{}, tweakX)
 					block.XOR(γ, γ, pad)
 					block.Hash(pad, source.Wires[gate.B], block.Block{}, tweakY)
@@ -89,10 +89,10 @@ func (e *Evaluator) Evaluate(pass *gates.Pass, inputLabels [][]byte) []block.Blo
 
 // startWalk sets the inputs of a walk from one garbler's labels.
 func (e *Evaluator) startWalk(inputLabels []byte) *walk {
-	c := e.job.Prepared.Circuit
+	c := e.garbling.Prepared.Circuit
 	w, rest := newWalk(c), block.View(inputLabels)
 	var zeros []block.Block
-	for in, late := range e.job.Late {
+	for in, late := range e.garbling.Late {
 		lanes := c.Lanes[in]
 		if late {
 			w.Wires[in] = cut(&rest, lanes)

@@ -25,7 +25,7 @@ const decoder = 0
 // EvaluatorOf returns the party that evaluates.
 func EvaluatorOf(parties int) int { return parties - 1 }
 
-// A Garbling is what all parties know of one garbling.
+// A Garbling is what all parties know of one circuit as it is garbled.
 type Garbling struct {
 	Key      *auth.Key
 	Prepared *gates.Prepared
@@ -36,20 +36,20 @@ type Garbling struct {
 	Rows, Labels gates.Tweak
 }
 
-// A Piece is a stretch of the job's AND gates, whose tables travel together.
+// A Piece is a stretch of a garbling's AND gates, whose tables travel together.
 type Piece []*gates.And
 
 // Pieces cuts the gates, in order, into pieces for which all garblers' rows
 // together take at most limit bytes, or that are a single gate.
-func (j Garbling) Pieces(limit int) []Piece {
+func (g Garbling) Pieces(limit int) []Piece {
 	pieces, size := []Piece{nil}, 0
-	for g := range j.Prepared.All {
-		more := EvaluatorOf(j.Key.Parties) * j.rowsSize(Piece{g})
+	for and := range g.Prepared.All {
+		more := EvaluatorOf(g.Key.Parties) * g.rowsSize(Piece{and})
 		if size > 0 && size+more > limit {
 			pieces, size = append(pieces, nil), 0
 		}
 		last := &pieces[len(pieces)-1]
-		*last, size = append(*last, g), size+more
+		*last, size = append(*last, and), size+more
 	}
 	return pieces
 }
@@ -57,30 +57,30 @@ func (j Garbling) Pieces(limit int) []Piece {
 // TableSize returns the length in bytes of one garbler's table for a piece. For
 // each AND gate it has two rows for the garbler's own label and three for each
 // other garbler's. The decoder's table ends with one more bit for each gate.
-func (j Garbling) TableSize(piece Piece, garbler int) int {
-	size := j.rowsSize(piece)
+func (g Garbling) TableSize(piece Piece, garbler int) int {
+	size := g.rowsSize(piece)
 	if garbler == decoder {
-		for _, g := range piece {
-			size += 8 * block.Words(g.C.N)
+		for _, and := range piece {
+			size += 8 * block.Words(and.C.N)
 		}
 	}
 	return size
 }
 
-func (j Garbling) rowsSize(piece Piece) int {
+func (g Garbling) rowsSize(piece Piece) int {
 	lanes := 0
-	for _, g := range piece {
-		lanes += g.C.N
+	for _, and := range piece {
+		lanes += and.C.N
 	}
-	return lanes * (2 + 3*(j.Key.Parties-2)) * block.Size
+	return lanes * (2 + 3*(g.Key.Parties-2)) * block.Size
 }
 
 // LabelsSize returns the length in bytes of one garbler's input labels.
-func (j Garbling) LabelsSize() int {
+func (g Garbling) LabelsSize() int {
 	size := 0
-	for in, late := range j.Late {
+	for in, late := range g.Late {
 		if late {
-			size += j.Prepared.Circuit.Lanes[in] * block.Size
+			size += g.Prepared.Circuit.Lanes[in] * block.Size
 		}
 	}
 	return size
@@ -90,8 +90,8 @@ func (j Garbling) LabelsSize() int {
 // gate, in the rows for garbler to. The gate has that many lanes, and done lanes
 // come before it. The two inputs never share a tweak, or a gate with equal
 // inputs would give Δ away.
-func (j Garbling) tweaks(from, to, done, lanes int) (x, y block.Block) {
-	x = j.Rows.Pair(from, to)
+func (g Garbling) tweaks(from, to, done, lanes int) (x, y block.Block) {
+	x = g.Rows.Pair(from, to)
 	x.Lo += 2 * uint64(done)
 	return x, block.Block{Lo: x.Lo + uint64(lanes), Hi: x.Hi}
 }

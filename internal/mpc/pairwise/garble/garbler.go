@@ -8,8 +8,8 @@ import (
 
 // A Garbler is one party's side of a circuit that it garbles.
 type Garbler struct {
-	job  Garbling
-	late *block.PRG // gives the labels of the late inputs; nil once they are sent
+	garbling Garbling
+	late     *block.PRG // gives the labels of the late inputs; nil once they are sent
 
 	walk    *walk          // nil once every gate is garbled
 	layers  int            // entered so far
@@ -17,18 +17,18 @@ type Garbler struct {
 	done    int            // lanes garbled so far
 }
 
-// NewGarbler starts to garble the job. inputs holds the masked value of each
+// NewGarbler starts to garble. inputs holds the masked value of each
 // input that is not late.
-func NewGarbler(job Garbling, inputs []block.Bits) *Garbler {
-	c := job.Prepared.Circuit
+func NewGarbler(garbling Garbling, inputs []block.Bits) *Garbler {
+	c := garbling.Prepared.Circuit
 	w := newWalk(c)
-	g := &Garbler{job: job, late: block.NewPRG(block.Random()), walk: w}
+	g := &Garbler{garbling: garbling, late: block.NewPRG(block.Random()), walk: w}
 	for in := range c.Inputs {
 		w.Wires[in] = w.Borrow(c.Lanes[in]) // new, and so zero
-		if job.Late[in] {
+		if garbling.Late[in] {
 			g.inputLabels(w.Wires[in], in)
 		} else {
-			block.XORConstIf(w.Wires[in], w.Wires[in], job.Key.Δ, inputs[in])
+			block.XORConstIf(w.Wires[in], w.Wires[in], garbling.Key.Δ, inputs[in])
 		}
 	}
 	return g
@@ -48,10 +48,10 @@ func (g *Garbler) Garble(table []byte, piece Piece) []byte {
 		g.pending = g.pending[1:]
 		table = g.garbleGate(table, w, and, w.Wires[gate.A], w.Wires[gate.B], w.Wires[gate.Out])
 	}
-	if g.done == g.job.Prepared.Circuit.Ands() {
+	if g.done == g.garbling.Prepared.Circuit.Ands() {
 		g.endWalk()
 	}
-	if g.job.Key.Self == decoder {
+	if g.garbling.Key.Self == decoder {
 		for _, and := range piece {
 			low := block.NewBits(and.C.N)
 			block.LowBits(g.zeroLabels(and), low)
@@ -73,7 +73,7 @@ func (g *Garbler) endWalk() {
 // The evaluator gets to see about half of them. So each garbling has counters of
 // its own, lest one guess at a seed be tested against all.
 func (g *Garbler) inputLabels(dst []block.Block, input int) {
-	start := g.job.Labels.Pair(g.job.Key.Self, g.job.Key.Self)
+	start := g.garbling.Labels.Pair(g.garbling.Key.Self, g.garbling.Key.Self)
 	start.Lo += uint64(input) << 32
 	g.late.At(dst, start)
 }
@@ -81,13 +81,13 @@ func (g *Garbler) inputLabels(dst []block.Block, input int) {
 // zeroLabels returns where the labels for Λ_γ = 0 are kept: in the place of
 // keys that garbling has used up.
 func (g *Garbler) zeroLabels(and *gates.And) []block.Block {
-	return and.C.Key[EvaluatorOf(g.job.Key.Parties)]
+	return and.C.Key[EvaluatorOf(g.garbling.Key.Parties)]
 }
 
 // garbleGate appends one gate's rows, and sets γ from α and β. All three are the
 // labels of the masked value 0.
 func (g *Garbler) garbleGate(table []byte, w *walk, and *gates.And, α, β, γ []block.Block) []byte {
-	key, lanes := g.job.Key, len(γ)
+	key, lanes := g.garbling.Key, len(γ)
 	var scratch [6][]block.Block
 	for i := range scratch {
 		scratch[i] = w.Borrow(lanes)
@@ -100,7 +100,7 @@ func (g *Garbler) garbleGate(table []byte, w *walk, and *gates.And, α, β, γ [
 	block.XORConstIf(y, β, key.Δ, and.E)
 
 	for to := range EvaluatorOf(key.Parties) {
-		tweakX, tweakY := g.job.tweaks(key.Self, to, g.done, lanes)
+		tweakX, tweakY := g.garbling.tweaks(key.Self, to, g.done, lanes)
 		block.Hash(rowC, x, block.Block{}, tweakX)
 		block.Hash(rowD, x, key.Δ, tweakX)
 		block.XOR(rowD, rowD, rowC)
@@ -135,9 +135,9 @@ func (g *Garbler) garbleGate(table []byte, w *walk, and *gates.And, α, β, γ [
 // addOwnShare adds to row this party's share of a shared bit times its own Δ.
 // The other shares are its peers' MACs.
 func (g *Garbler) addOwnShare(row []block.Block, bits block.Bits, keys [][]block.Block) {
-	block.XORConstIf(row, row, g.job.Key.Δ, bits)
+	block.XORConstIf(row, row, g.garbling.Key.Δ, bits)
 	for peer, k := range keys {
-		if peer != g.job.Key.Self {
+		if peer != g.garbling.Key.Self {
 			block.XOR(row, row, k)
 		}
 	}
@@ -149,15 +149,15 @@ func (g *Garbler) AppendLabels(frame []byte, inputs []block.Bits) []byte {
 	if g.late == nil {
 		panic("garble: input labels are given out twice")
 	}
-	c := g.job.Prepared.Circuit
+	c := g.garbling.Prepared.Circuit
 	w := newWalk(c)
 	defer w.Wipe()
 	defer g.Wipe()
-	for in, late := range g.job.Late {
+	for in, late := range g.garbling.Late {
 		if late {
 			label := w.Borrow(c.Lanes[in])
 			g.inputLabels(label, in)
-			block.XORConstIf(label, label, g.job.Key.Δ, inputs[in])
+			block.XORConstIf(label, label, g.garbling.Key.Δ, inputs[in])
 			frame = append(frame, block.Bytes(label)...)
 			w.Return(len(label), label)
 		}
@@ -168,9 +168,9 @@ func (g *Garbler) AppendLabels(frame []byte, inputs []block.Bits) []byte {
 // LabelTag returns the tag that the evaluator holds if it truly found the Out
 // of every gate. It uses up the labels.
 func (g *Garbler) LabelTag() block.Block {
-	key := g.job.Key
-	tag := g.job.Labels.Tag(EvaluatorOf(key.Parties), key.Self)
-	for and := range g.job.Prepared.All {
+	key := g.garbling.Key
+	tag := g.garbling.Labels.Tag(EvaluatorOf(key.Parties), key.Self)
+	for and := range g.garbling.Prepared.All {
 		label := g.zeroLabels(and)
 		block.XORConstIf(label, label, key.Δ, and.Out)
 		tag.Add(label)
