@@ -52,7 +52,7 @@ func Dial(home string, passphrase []byte) (*Group, error) {
 	if err := h.Unlock(given(passphrase)); err != nil {
 		return nil, err
 	}
-	return newGroup(client.Open(h))
+	return newGroup(client.Open(h, transport.TCP{}))
 }
 
 // OpenDir runs the group in dir inside this process, from whichever homes are

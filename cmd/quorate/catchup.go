@@ -7,7 +7,8 @@ import (
 	"github.com/quorate/quorate/internal/home/config"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
-	"github.com/quorate/quorate/internal/service/epochsvc"
+	"github.com/quorate/quorate/internal/service/catchup"
+	"github.com/quorate/quorate/internal/transport"
 )
 
 func init() { register(newCatchUpCommand) }
@@ -40,7 +41,7 @@ since it joined, as epochs/NUMBER/certificate, and they hold no secret.`,
 			return err
 		}
 		if len(files) == 0 || len(*from) > 0 {
-			if _, err := epochsvc.CatchUp(cmd.Context(), home, *from...); err != nil {
+			if _, err := catchup.Run(cmd.Context(), transport.TCP{}, ceremony.NewLedger(home), catchup.Options{Further: *from}); err != nil {
 				return err
 			}
 		}
@@ -65,7 +66,7 @@ func acceptFiles(home *store.Home, files []string) error {
 	for _, path := range files {
 		c, err := ceremony.ReadCertificate(path)
 		if err == nil {
-			_, err = epochsvc.Accept(ledger, c)
+			_, err = catchup.Accept(ledger, c)
 		}
 		if err != nil {
 			return err

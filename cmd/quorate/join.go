@@ -13,6 +13,7 @@ import (
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/daemon/process"
 	"github.com/quorate/quorate/internal/service/epochsvc"
+	"github.com/quorate/quorate/internal/transport"
 )
 
 func init() { register(newJoinCommand) }
@@ -60,7 +61,7 @@ func (f *joinFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	n, err := epochsvc.NewNewcomer(home, p)
+	n, err := epochsvc.NewNewcomer(home, transport.TCP{}, p)
 	if err != nil {
 		return err
 	}

@@ -22,6 +22,7 @@ import (
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/service/node"
+	"github.com/quorate/quorate/internal/transport"
 )
 
 func init() { register(newPendingCommand) }
@@ -111,7 +112,7 @@ func (t *target) withApprover(use func(*approver) error) error {
 	if err != nil {
 		return err
 	}
-	env, release, err := node.OpenEnv(home)
+	env, release, err := node.OpenEnv(home, transport.TCP{})
 	if err != nil {
 		return err
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/quorate/quorate/internal/service/epochsvc"
 	"github.com/quorate/quorate/internal/service/node"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/transport"
 )
 
 func init() { register(newRefreshCommand) }
@@ -90,7 +91,7 @@ func (t *target) ceremonyParty() (env *party.Env, release func() error, err erro
 	if err != nil {
 		return nil, nil, err
 	}
-	return node.OpenEnv(home)
+	return node.OpenEnv(home, transport.TCP{})
 }
 
 // printEpoch reports a finished refresh or reshare.

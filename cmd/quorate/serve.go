@@ -1,14 +1,13 @@
 package main
 
 import (
-	"errors"
 	"log/slog"
 
 	"github.com/spf13/cobra"
 
 	"github.com/quorate/quorate/internal/home/config"
+	"github.com/quorate/quorate/internal/service/daemon"
 	"github.com/quorate/quorate/internal/service/daemon/process"
-	"github.com/quorate/quorate/internal/service/node"
 )
 
 func init() { register(newServeCommand) }
@@ -27,7 +26,7 @@ Changes to policy.toml apply at once. The log goes to standard error.`,
 	listen := cmd.Flags().String("listen", "", "listen for peers and clients on `HOST:PORT`, whatever config.toml says")
 	monitor := cmd.Flags().String("monitor", "", "serve /metrics, /healthz and /readyz on `HOST:PORT`")
 	asJSON := cmd.Flags().Bool("json", false, "write the log as JSON lines")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		for _, address := range []string{*listen, *monitor} {
 			if err := config.CheckAddress(address); address != "" && err != nil {
 				return err
@@ -46,12 +45,7 @@ Changes to policy.toml apply at once. The log goes to standard error.`,
 		if err != nil {
 			return err
 		}
-		n, err := node.Open(home, node.Options{Log: log, Level: level})
-		if err != nil {
-			return err
-		}
-		defer func() { err = errors.Join(err, n.Close()) }()
-		return n.RunDaemon(cmd.Context(), *listen, *monitor)
+		return daemon.Run(cmd.Context(), home, daemon.Options{Log: log, Level: level, Listen: *listen, Monitor: *monitor})
 	}
 	return cmd
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/pki/keyfile"
 	"github.com/quorate/quorate/internal/service/client"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/transport"
 )
 
 // signing is a target, with the flags that say how to ask it for signatures.
@@ -87,7 +88,7 @@ func (t *target) client(cmd *cobra.Command) (*client.Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return client.Open(home)
+	return client.Open(home, transport.TCP{})
 }
 
 // publicKey needs no passphrase.

@@ -26,31 +26,8 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/quorate/quorate/internal/base/digest"
-	"github.com/quorate/quorate/internal/base/link"
 	"github.com/quorate/quorate/internal/key/group"
 )
-
-// A Network is a way to reach other parties: TCP or a Memory.
-type Network interface {
-	// Dialer calls as id, which holds the manifest with the given hash.
-	Dialer(id *group.Identity, manifest digest.Digest) Dialer
-}
-
-// A Dialer makes calls under one identity. It is safe for concurrent use.
-type Dialer interface {
-	// Dial returns what a generated client needs. It connects at the first call
-	// and again after a loss, so every failure shows as the error of a call.
-	Dial(t Target) grpc.ClientConnInterface
-	// Close ends every call made through the Dialer. Links that were closed
-	// already get a moment to deliver their last frames.
-	Close()
-
-	// join opens a link that t claims with the same session.
-	join(ctx context.Context, t Target, session digest.Digest) (link.Conn, error)
-}
-
-// TCP is the real network.
-type TCP struct{}
 
 // Dialer implements Network.
 func (TCP) Dialer(id *group.Identity, manifest digest.Digest) Dialer {
@@ -263,7 +240,7 @@ func (c *channel) explain(err error) error {
 		return &callError{code: codes.Unavailable, text: last.err.Error(), cause: last.err}
 	}
 	if text := status.Convert(err).Message(); strings.Contains(text, "error reading from server") || strings.Contains(text, "connection error") {
-		return Unavailable("the connection was lost")
+		return ErrConnectionLost
 	}
 	return fromStatus(err)
 }

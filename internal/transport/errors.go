@@ -21,6 +21,8 @@ var (
 	// ErrUnavailable is a party that is down, cut off or shutting down, or with
 	// which no connection could be made.
 	ErrUnavailable = errors.New("unavailable")
+	// ErrConnectionLost is a call that was under way. It matches ErrUnavailable.
+	ErrConnectionLost = Unavailable("the connection was lost")
 	// ErrBusy is a limit on rate or on open calls. A later call may pass.
 	ErrBusy = errors.New("busy")
 	// ErrWrongEpoch is a party that holds another manifest than the caller.

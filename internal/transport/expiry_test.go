@@ -32,9 +32,9 @@ func TestAnExpiredLinkIsNeverRead(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ctx, cancel := context.WithCancel(t.Context())
 		defer cancel()
-		var board switchboard
+		var pending pendingLinks
 		caller := &idleCaller{ctx: context.WithValue(ctx, callKey{}, &timedStream{peer: Peer{Identity: id}})}
-		go func() { _ = linkService{board: &board}.Join(caller) }()
+		go func() { _ = linkService{pending: &pending}.Join(caller) }()
 		time.Sleep(linkRendezvousTime + time.Second)
 		if n := caller.taken.Load(); n != 1 {
 			t.Errorf("%d pieces were read beyond the session's name", n-1)

@@ -18,7 +18,7 @@ import (
 // pieceSize leaves room for the framing within 256 KiB, a size that gRPC pools.
 const pieceSize = 256<<10 - 64
 
-func (d *tcpDialer) join(ctx context.Context, t Target, session digest.Digest) (link.Conn, error) {
+func (d *tcpDialer) Join(ctx context.Context, t Target, session digest.Digest) (link.Conn, error) {
 	// The stream outlives ctx, once it is open.
 	streamCtx, end := context.WithCancel(context.Background())
 	defer context.AfterFunc(ctx, end)()
@@ -51,7 +51,7 @@ func (d *tcpDialer) join(ctx context.Context, t Target, session digest.Digest) (
 
 type linkService struct {
 	linkpb.UnimplementedLinkServer
-	board *switchboard
+	pending *pendingLinks
 }
 
 func (s linkService) Join(stream linkpb.Link_JoinServer) error {
@@ -69,7 +69,7 @@ func (s linkService) Join(stream linkpb.Link_JoinServer) error {
 	var fate sync.Once
 	c.begin = func() { fate.Do(func() { go c.read() }) }
 	c.endUnused = func() { fate.Do(end) }
-	if err := s.board.offer(meeting{digest.Digest(first.GetSession()), PeerOf(ctx).Identity.Fingerprint()}, c); err != nil {
+	if err := s.pending.offer(meeting{digest.Digest(first.GetSession()), PeerOf(ctx).Identity.Fingerprint()}, c); err != nil {
 		return err
 	}
 	go func() {

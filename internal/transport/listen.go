@@ -43,7 +43,7 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener, grace time.Duration
 	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
 
 	config := s.tlsConfig()
-	door := newDoor()
+	handshakes := newHandshakeLimiter()
 	var wg sync.WaitGroup
 	var failure error
 	for {
@@ -59,14 +59,14 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener, grace time.Duration
 			time.Sleep(50 * time.Millisecond)
 			continue
 		}
-		if err := door.enter(raw); err != nil {
+		if err := handshakes.enter(raw); err != nil {
 			s.refused(RefusedLimit, err)
 			_ = raw.Close()
 			continue
 		}
 		wg.Go(func() {
 			conn, access, err := s.handshake(ctx, raw, config)
-			door.leave(raw)
+			handshakes.leave(raw)
 			switch {
 			case err != nil:
 				s.refused(refusalOf(err), fmt.Errorf("%s: %w", raw.RemoteAddr(), err))

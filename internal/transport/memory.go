@@ -2,7 +2,9 @@ package transport
 
 import (
 	"context"
+	"fmt"
 	"io"
+	"slices"
 	"sync"
 
 	"google.golang.org/grpc"
@@ -21,8 +23,11 @@ import (
 // so parties share no memory, and both identities are checked. It keeps no
 // state for a pair of parties, so that 255 of them may all call each other.
 type Memory struct {
-	// Resolve returns the Server at an address. It is asked at every call.
+	// Resolve, if set, returns the Server at an address where nobody listens. It
+	// is asked at every call, and may start the party then.
 	Resolve func(address string) (*Server, error)
+
+	listeners sync.Map // *memoryListener, by address
 }
 
 // Dialer implements Network.
@@ -42,28 +47,52 @@ type memoryDialer struct {
 func (d *memoryDialer) Dial(t Target) grpc.ClientConnInterface { return memoryChannel{d, t} }
 func (d *memoryDialer) Close()                                 { d.cancel() }
 
-// reach stands in for the TLS handshake.
-func (d *memoryDialer) reach(t Target) (*Server, error) {
+// reach stands in for the connection and its TLS handshake.
+func (d *memoryDialer) reach(ctx context.Context, t Target) (callee, error) {
 	if d.open.Err() != nil {
-		return nil, errDialerClosed
+		return callee{}, errDialerClosed
 	}
-	server, err := d.network.Resolve(t.Address)
+	c, err := d.connect(ctx, t.Address)
+	if err == nil && !slices.ContainsFunc(c.directory.Identities(), func(id *group.Identity) bool {
+		return t.Identity == nil || id.Public().Fingerprint() == t.Identity.Fingerprint()
+	}) {
+		c.leave()
+		err = ErrWrongIdentity
+	}
 	if err != nil {
-		return nil, &callError{code: codes.Unavailable, text: err.Error(), cause: err}
+		return callee{}, &callError{code: codes.Unavailable, text: err.Error(), cause: err}
 	}
-	for _, id := range server.directory.Identities() {
-		if t.Identity == nil || id.Public().Fingerprint() == t.Identity.Fingerprint() {
-			return server, nil
-		}
-	}
-	return nil, &callError{code: codes.Unavailable, text: ErrWrongIdentity.Error(), cause: ErrWrongIdentity}
+	return c, nil
 }
 
-func (d *memoryDialer) join(_ context.Context, t Target, session digest.Digest) (link.Conn, error) {
-	server, err := d.reach(t)
+func (d *memoryDialer) connect(ctx context.Context, address string) (callee, error) {
+	found, _ := d.network.listeners.Load(address)
+	l, listens := found.(*memoryListener)
+	if !listens && d.network.Resolve != nil {
+		server, err := d.network.Resolve(address)
+		return callee{server, context.Background(), func() {}}, err
+	}
+	c, err := callee{}, errNobodyListens
+	if listens {
+		c, err = l.accept(ctx)
+	}
+	if err != nil {
+		return callee{}, fmt.Errorf("%s: %w", address, err)
+	}
+	if _, known := c.directory.Lookup(d.id); !known {
+		c.refused(RefusedIdentity, fmt.Errorf("%w %s", errUnknownIdentity, d.id))
+		c.leave()
+		return callee{}, fmt.Errorf("%s: %w", address, ErrUnknownToPeer)
+	}
+	return c, nil
+}
+
+func (d *memoryDialer) Join(ctx context.Context, t Target, session digest.Digest) (link.Conn, error) {
+	server, err := d.reach(ctx, t)
 	if err != nil {
 		return nil, err
 	}
+	defer server.leave()
 	if _, _, err := server.authorize(d.id, d.manifest, linkpb.Link_Join_FullMethodName); err != nil {
 		return nil, fromStatus(err)
 	}
@@ -97,37 +126,42 @@ const memoryWindow = 4
 
 func (c memoryChannel) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, _ ...grpc.CallOption) (grpc.ClientStream, error) {
 	d := c.dialer
-	server, err := d.reach(c.target)
+	server, err := d.reach(ctx, c.target)
 	if err != nil {
 		return nil, err
 	}
 	up, down := make(chan mem.BufferSlice, memoryWindow), make(chan mem.BufferSlice, memoryWindow)
 	// As over a network, the handler gets the caller's deadline but none of its values.
-	callee, end := context.WithCancel(d.open)
+	handling, end := context.WithCancel(d.open)
 	if deadline, ok := ctx.Deadline(); ok {
 		end()
-		callee, end = context.WithDeadline(d.open, deadline)
+		handling, end = context.WithDeadline(d.open, deadline)
 	}
-	unhook := context.AfterFunc(ctx, end)
-	call := &memoryCall{ctx: ctx, up: up, down: down, callee: callee, done: make(chan struct{}), oneReply: !desc.ServerStreams}
+	unhookCaller, unhookServer := context.AfterFunc(ctx, end), context.AfterFunc(server.open, end)
+	call := &memoryCall{ctx: ctx, up: up, down: down, handling: handling, done: make(chan struct{}), oneReply: !desc.ServerStreams}
 	call.closeSend = sync.OnceFunc(func() { close(up) })
 	go func() {
-		call.result = server.dispatch(d.id, d.manifest, method, &memoryHandler{ctx: callee, up: up, down: down})
+		call.result = server.dispatch(d.id, d.manifest, method, &memoryHandler{ctx: handling, up: up, down: down})
+		if call.result != nil && server.open.Err() != nil {
+			call.result = ErrConnectionLost
+		}
 		close(call.done)
-		unhook()
+		unhookCaller()
+		unhookServer()
 		end()
+		server.leave()
 	}()
 	return call, nil
 }
 
 // A memoryCall is the caller's end of a stream.
 type memoryCall struct {
-	ctx, callee context.Context
-	up, down    chan mem.BufferSlice
-	closeSend   func()
-	oneReply    bool
-	done        chan struct{}
-	result      error // set before done is closed
+	ctx, handling context.Context
+	up, down      chan mem.BufferSlice
+	closeSend     func()
+	oneReply      bool
+	done          chan struct{}
+	result        error // set before done is closed
 }
 
 func (c *memoryCall) Context() context.Context     { return c.ctx }
@@ -147,7 +181,7 @@ func (c *memoryCall) SendMsg(m any) error {
 	select {
 	case c.up <- b:
 		return nil
-	case <-c.callee.Done():
+	case <-c.handling.Done():
 		return io.EOF // as in gRPC, RecvMsg tells why
 	}
 }

@@ -3,11 +3,7 @@ package transport
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync"
-	"time"
-
-	"google.golang.org/grpc/codes"
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/link"
@@ -35,7 +31,7 @@ func (s *Server) Mesh(ctx context.Context, d Dialer, session digest.Digest, self
 
 	var wg sync.WaitGroup
 	for j := self + 1; j < len(parties); j++ {
-		wg.Go(func() { mesh.Conns[j], errs[j] = d.join(ctx, parties[j], session) })
+		wg.Go(func() { mesh.Conns[j], errs[j] = d.Join(ctx, parties[j], session) })
 	}
 	wg.Wait()
 	for j := 0; j < self && errors.Join(errs[self:]...) == nil; j++ {
@@ -54,101 +50,4 @@ func (s *Server) Mesh(ctx context.Context, d Dialer, session digest.Digest, self
 		return link.Mesh{}, err
 	}
 	return mesh, nil
-}
-
-// A meeting names an incoming link by its session and its proven caller.
-type meeting struct {
-	session digest.Digest
-	caller  digest.Digest
-}
-
-// A switchboard holds incoming links until this party claims them.
-type switchboard struct {
-	mu      sync.Mutex
-	waiting map[meeting]waitingLink
-	counts  map[digest.Digest]int
-	claims  map[meeting]chan link.Conn
-}
-
-type waitingLink struct {
-	conn   link.Conn
-	expiry *time.Timer
-}
-
-func (b *switchboard) lock() {
-	b.mu.Lock()
-	if b.waiting == nil {
-		b.waiting, b.counts, b.claims = map[meeting]waitingLink{}, map[digest.Digest]int{}, map[meeting]chan link.Conn{}
-	}
-}
-
-// offer takes over conn, unless it returns an error.
-func (b *switchboard) offer(m meeting, conn link.Conn) error {
-	b.lock()
-	defer b.mu.Unlock()
-	if claim := b.claims[m]; claim != nil {
-		delete(b.claims, m)
-		claim <- conn
-		return nil
-	}
-	if _, ok := b.waiting[m]; ok {
-		return newCallError(codes.InvalidArgument, "a link for this session is waiting already")
-	}
-	if b.counts[m.caller] >= maxWaitingLinks {
-		return Busy("over the limit of %d waiting links for one identity", maxWaitingLinks)
-	}
-	b.counts[m.caller]++
-	b.waiting[m] = waitingLink{conn, time.AfterFunc(linkRendezvousTime, func() { b.discard(m) })}
-	return nil
-}
-
-// take removes a waiting link, or returns nil. The caller holds the lock.
-func (b *switchboard) take(m meeting) link.Conn {
-	w, ok := b.waiting[m]
-	if !ok {
-		return nil
-	}
-	w.expiry.Stop()
-	delete(b.waiting, m)
-	if b.counts[m.caller]--; b.counts[m.caller] == 0 {
-		delete(b.counts, m.caller)
-	}
-	return w.conn
-}
-
-func (b *switchboard) discard(m meeting) {
-	b.lock()
-	conn := b.take(m)
-	b.mu.Unlock()
-	if conn != nil {
-		_ = conn.Close()
-	}
-}
-
-func (b *switchboard) claim(ctx context.Context, m meeting) (link.Conn, error) {
-	b.lock()
-	if conn := b.take(m); conn != nil {
-		b.mu.Unlock()
-		return conn, nil
-	}
-	if b.claims[m] != nil {
-		b.mu.Unlock()
-		return nil, errors.New("this session is in use already")
-	}
-	claim := make(chan link.Conn, 1)
-	b.claims[m] = claim
-	b.mu.Unlock()
-
-	select {
-	case conn := <-claim:
-		return conn, nil
-	case <-ctx.Done():
-	}
-	b.lock()
-	defer b.mu.Unlock()
-	if len(claim) > 0 {
-		return <-claim, nil
-	}
-	delete(b.claims, m)
-	return nil, fmt.Errorf("it never called: %w", ctx.Err())
 }

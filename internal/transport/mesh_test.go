@@ -33,10 +33,10 @@ func (w *world) members(n int) (hosts []*host, targets []Target) {
 
 // awaitLink returns once a link waits for h to claim it.
 func (h *host) awaitLink() {
-	for board, waiting := &h.server.links, 0; waiting == 0; time.Sleep(time.Millisecond) {
-		board.lock()
-		waiting = len(board.waiting)
-		board.mu.Unlock()
+	for pending, waiting := &h.server.links, 0; waiting == 0; time.Sleep(time.Millisecond) {
+		pending.lock()
+		waiting = len(pending.waiting)
+		pending.mu.Unlock()
 	}
 }
 
@@ -90,7 +90,7 @@ func TestMeshNamesWhoIsMissing(t *testing.T) {
 	onBothNetworks(t, func(t *testing.T, w *world) {
 		hosts, targets := w.members(3)
 		// Party 1 offers a link under the right session, which cannot pass for party 0's.
-		conn, err := w.dialer(hosts[1].ids[0]).join(t.Context(), targets[2], digest.Of("session"))
+		conn, err := w.dialer(hosts[1].ids[0]).Join(t.Context(), targets[2], digest.Of("session"))
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -118,7 +118,7 @@ func TestClientMayNotOpenALink(t *testing.T) {
 	onBothNetworks(t, func(t *testing.T, w *world) {
 		h, id := w.host(), newIdentity(t)
 		h.admit(id, Clients, "alice")
-		conn, err := w.dialer(id).join(t.Context(), h.target, digest.Of("session"))
+		conn, err := w.dialer(id).Join(t.Context(), h.target, digest.Of("session"))
 		if err == nil {
 			_, err = conn.Recv(t.Context())
 		}
@@ -127,7 +127,7 @@ func TestClientMayNotOpenALink(t *testing.T) {
 }
 
 func TestWaitingLinksAreLimited(t *testing.T) {
-	var b switchboard
+	var b pendingLinks
 	for i := range maxWaitingLinks + 1 {
 		conn, _ := link.Pipe()
 		m := meeting{session: digest.Digest{byte(i)}}
@@ -186,16 +186,16 @@ func (j *countedJoin) Recv() (*linkpb.Piece, error) {
 func TestUnclaimedLinkIsNotRead(t *testing.T) {
 	caller := newIdentity(t).Public()
 	synctest.Test(t, func(t *testing.T) {
-		var board switchboard
+		var pending pendingLinks
 		ctx, cancel := context.WithCancel(context.WithValue(t.Context(), callKey{}, &timedStream{peer: Peer{Identity: caller}}))
 		defer cancel()
 		stream := &countedJoin{ctx: ctx}
-		go func() { _ = linkService{board: &board}.Join(stream) }()
+		go func() { _ = linkService{pending: &pending}.Join(stream) }()
 		synctest.Wait()
 		if n := stream.reads.Load(); n != 1 {
 			t.Errorf("%d pieces were read before the claim", n)
 		}
-		conn, err := board.claim(ctx, meeting{caller: caller.Fingerprint()})
+		conn, err := pending.claim(ctx, meeting{caller: caller.Fingerprint()})
 		if err != nil {
 			t.Fatal(err)
 		}

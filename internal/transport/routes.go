@@ -32,7 +32,9 @@ type Routes struct {
 
 	live   context.Context
 	retire context.CancelFunc
-	inUse  sync.RWMutex // read-locked by each call
+
+	mu    sync.Mutex // orders the start of a call and the table's retirement
+	calls sync.WaitGroup
 }
 
 type route struct {
@@ -51,11 +53,12 @@ func NewRoutes(manifest digest.Digest, about string) *Routes {
 // Retire cancels the calls under way and lets no more begin. The channel is
 // closed when every handler has returned.
 func (r *Routes) Retire() <-chan struct{} {
+	r.mu.Lock()
 	r.retire()
+	r.mu.Unlock()
 	drained := make(chan struct{})
 	go func() {
-		r.inUse.Lock()
-		defer r.inUse.Unlock()
+		r.calls.Wait()
 		close(drained)
 	}()
 	return drained
@@ -63,17 +66,16 @@ func (r *Routes) Retire() <-chan struct{} {
 
 // enter reports whether a call may begin. If so, it must end with leave.
 func (r *Routes) enter() bool {
-	if !r.inUse.TryRLock() {
-		return false
-	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	if r.live.Err() != nil {
-		r.inUse.RUnlock()
 		return false
 	}
+	r.calls.Add(1)
 	return true
 }
 
-func (r *Routes) leave() { r.inUse.RUnlock() }
+func (r *Routes) leave() { r.calls.Done() }
 
 // Add serves those methods of a generated service that have a rule. A method
 // without one cannot be called. Add panics if a rule names no method of desc.

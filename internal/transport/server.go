@@ -42,7 +42,7 @@ type Server struct {
 	refused   func(Refusal, error)
 	routes    atomic.Pointer[Routes]
 	fixed     *Routes // served in every epoch
-	links     switchboard
+	links     pendingLinks
 	patience  time.Duration
 
 	mu     sync.Mutex
@@ -59,7 +59,7 @@ func NewServer(directory Directory, log *slog.Logger, refused func(Refusal, erro
 		quotas: map[digest.Digest]*quota{},
 		conns:  map[*peerConn]struct{}{},
 	}
-	s.fixed.Add(&linkpb.Link_ServiceDesc, linkService{board: &s.links}, Rules{linkpb.Link_Join_FullMethodName: linkRule})
+	s.fixed.Add(&linkpb.Link_ServiceDesc, linkService{pending: &s.links}, Rules{linkpb.Link_Join_FullMethodName: linkRule})
 	return s
 }
 

@@ -151,7 +151,7 @@ type fromAddress struct {
 func (c *fromAddress) RemoteAddr() net.Addr { return &net.TCPAddr{IP: net.ParseIP(c.ip)} }
 
 func TestHandshakeRateIsLimitedForEachSource(t *testing.T) {
-	d := newDoor()
+	d := newHandshakeLimiter()
 	var err error
 	for i := 0; err == nil && i < 100*handshakeBurst; i++ {
 		c := &fromAddress{ip: "127.0.0.2"}

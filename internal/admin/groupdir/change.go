@@ -35,8 +35,8 @@ type Change struct {
 	With []int
 }
 
-// A sitting is a directory's homes, unlocked for one ceremony.
-type sitting struct {
+// unlockedHomes are a directory's homes, unlocked for one ceremony.
+type unlockedHomes struct {
 	*directory
 	base    *group.Manifest
 	terms   ceremony.Terms
@@ -51,7 +51,7 @@ type sitting struct {
 // Refresh gives every party in dir a new identity key, and every signer a new
 // share of the same key. It needs all of their homes.
 func Refresh(ctx context.Context, dir string, o Options) (*Result, error) {
-	return sit(ctx, dir, &o, func(s *sitting) (*ceremony.Proposal, error) {
+	return sit(ctx, dir, &o, func(s *unlockedHomes) (*ceremony.Proposal, error) {
 		if len(s.absent) > 0 {
 			return nil, fault.Refused(fmt.Errorf("a refresh needs every party's home:\n%s\nput them back, or replace them with quorate reshare", s.absences()))
 		}
@@ -61,12 +61,12 @@ func Refresh(ctx context.Context, dir string, o Options) (*Result, error) {
 
 // Reshare deals the key in dir anew. It needs T of the signers' homes.
 func Reshare(ctx context.Context, dir string, change Change, o Options) (*Result, error) {
-	return sit(ctx, dir, &o, func(s *sitting) (*ceremony.Proposal, error) { return s.proposeReshare(change) })
+	return sit(ctx, dir, &o, func(s *unlockedHomes) (*ceremony.Proposal, error) { return s.proposeReshare(change) })
 }
 
 // sit holds the ceremony that propose asks for, and settles the directory before
 // and after it.
-func sit(ctx context.Context, dir string, o *Options, propose func(*sitting) (*ceremony.Proposal, error)) (*Result, error) {
+func sit(ctx context.Context, dir string, o *Options, propose func(*unlockedHomes) (*ceremony.Proposal, error)) (*Result, error) {
 	d, err := lock(dir, o)
 	if err != nil {
 		return nil, err
@@ -101,8 +101,8 @@ func sit(ctx context.Context, dir string, o *Options, propose func(*sitting) (*c
 
 // unlockHomes reads the secrets of every party whose home is there and current.
 // The caller wipes them, even after an error.
-func (d *directory) unlockHomes() (*sitting, error) {
-	s := &sitting{directory: d, base: d.top, present: map[group.Party]seated{}, absent: map[group.Party]error{}}
+func (d *directory) unlockHomes() (*unlockedHomes, error) {
+	s := &unlockedHomes{directory: d, base: d.top, present: map[group.Party]seated{}, absent: map[group.Party]error{}}
 	s.terms = ceremony.Terms{Epoch: d.top.Epoch + 1, Deadline: time.Now().Add(window)}
 	for _, h := range d.homes {
 		if h.err == nil {
@@ -144,7 +144,7 @@ func (d *directory) secrets(h *home, party group.Party) (*group.Secrets, error) 
 	return h.ledger.Secrets()
 }
 
-func (s *sitting) absences() string {
+func (s *unlockedHomes) absences() string {
 	var lines []string
 	for _, party := range s.base.Parties() {
 		if why := s.absent[party]; why != nil {
@@ -154,7 +154,7 @@ func (s *sitting) absences() string {
 	return strings.Join(lines, "\n")
 }
 
-func (s *sitting) hold(ctx context.Context, p *ceremony.Proposal) (*ceremony.Certificate, error) {
+func (s *unlockedHomes) hold(ctx context.Context, p *ceremony.Proposal) (*ceremony.Certificate, error) {
 	if err := p.CheckMemory(s.memory); err != nil {
 		return nil, err
 	}
@@ -175,7 +175,7 @@ func (s *sitting) hold(ctx context.Context, p *ceremony.Proposal) (*ceremony.Cer
 	return hold(ctx, p, homes, s.o.Progress)
 }
 
-func (s *sitting) proposeReshare(c Change) (*ceremony.Proposal, error) {
+func (s *unlockedHomes) proposeReshare(c Change) (*ceremony.Proposal, error) {
 	plan, added, err := s.plan(c)
 	if err != nil {
 		return nil, err
@@ -224,7 +224,7 @@ func (s *sitting) proposeReshare(c Change) (*ceremony.Proposal, error) {
 
 // plan checks a change before any home is made for it. The cards in its Replace
 // are still nil, and added is the number that its Add needs.
-func (s *sitting) plan(c Change) (plan ceremony.Change, added int, err error) {
+func (s *unlockedHomes) plan(c Change) (plan ceremony.Change, added int, err error) {
 	base := s.base
 	plan = ceremony.Change{Threshold: cmp.Or(c.Threshold, base.Threshold), Remove: slices.Clone(c.Remove), Replace: map[group.Party]*ceremony.Card{}}
 	for _, party := range c.Replace {
@@ -266,7 +266,7 @@ func (s *sitting) plan(c Change) (plan ceremony.Change, added int, err error) {
 	return plan, signers - (base.Signers() - len(plan.Remove)), nil
 }
 
-func (s *sitting) enrol(role group.Role, address string, passphrase []byte) (*ceremony.Card, error) {
+func (s *unlockedHomes) enrol(role group.Role, address string, passphrase []byte) (*ceremony.Card, error) {
 	if err := atomicfile.MkdirAll(s.path(workArea)); err != nil {
 		return nil, fault.Refused(err)
 	}

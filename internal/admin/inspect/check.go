@@ -18,6 +18,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/client"
+	"github.com/quorate/quorate/internal/transport"
 )
 
 const askTimeout = 5 * time.Second
@@ -188,7 +189,7 @@ func behind(home *store.Home, m *group.Manifest, epoch uint64) error {
 }
 
 func askGroup(ctx context.Context, home *store.Home, current *store.Epoch) (string, error) {
-	c, err := client.Open(home)
+	c, err := client.Open(home, transport.TCP{})
 	if err != nil {
 		return "", err
 	}

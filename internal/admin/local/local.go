@@ -168,7 +168,7 @@ func (g *localGroup) start(p group.Party) (*node.Node, error) {
 	}
 	var home *store.Home
 	if home, s.err = g.openHome(p); s.err == nil {
-		s.node, s.err = node.Open(home, node.Options{Log: slog.New(slog.DiscardHandler), Local: g.network, LocalClient: g.stranger})
+		s.node, s.err = node.Open(home, node.Options{Log: slog.New(slog.DiscardHandler), Network: g.network, OneShot: true, LocalClient: g.stranger})
 	}
 	if s.err != nil && !errors.Is(s.err, ErrAbsent) {
 		g.broken = append(g.broken, s.err)

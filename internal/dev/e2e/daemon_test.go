@@ -28,6 +28,7 @@ import (
 	"github.com/quorate/quorate/internal/pki/attestation/attestationtest"
 	"github.com/quorate/quorate/internal/service/node"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/coordpb"
 )
 
@@ -230,13 +231,13 @@ func TestSignerRequiresAttestation(t *testing.T) {
 
 func serveHere(t *testing.T, g *daemontest.Group, evidence attestation.Source) (stop func()) {
 	t.Helper()
-	n, err := node.Open(g.Unlock(group.Coordinator), node.Options{Log: discard, Evidence: evidence})
+	n, err := node.Open(g.Unlock(group.Coordinator), node.Options{Log: discard, Evidence: evidence, Network: transport.TCP{}})
 	must(t, err)
 	ctx, cancel := context.WithCancel(t.Context())
-	listeners, err := n.Listen(ctx, "", "")
+	listener, err := transport.TCP{}.Listen(ctx, n.Config().Listen)
 	must(t, err)
 	served := make(chan error)
-	go func() { served <- n.Serve(ctx, listeners) }()
+	go func() { served <- n.Serve(ctx, listener) }()
 	return func() {
 		cancel()
 		must(t, <-served)

@@ -113,7 +113,7 @@ func newClients(t testing.TB, g *daemontest.Group, n int) []*client.Client {
 		must(t, home.Stage(g.Manifest, &group.Secrets{Party: group.Client, Identity: id}))
 		must(t, home.Activate(g.Manifest.Epoch, nil))
 		must(t, home.WriteFile(store.ConfigFile, settings))
-		clients[i], err = client.Open(home)
+		clients[i], err = client.Open(home, transport.TCP{})
 		must(t, err)
 		t.Cleanup(func() { _ = clients[i].Close() })
 		named = append(named, policy.Client{Name: fmt.Sprint("client", i), Fingerprint: id.Public().Fingerprint()})

@@ -18,7 +18,8 @@ import (
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
-	"github.com/quorate/quorate/internal/service/epochsvc"
+	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/service/catchup"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 )
@@ -27,6 +28,7 @@ import (
 type Client struct {
 	home    *store.Home // nil if the group is local
 	local   Local       // nil if it is not
+	network transport.Network
 	session atomic.Pointer[Session]
 
 	catchingUp chan struct{} // holds a token while one call catches up
@@ -60,17 +62,17 @@ type Local interface {
 
 // Open returns the client of an unlocked home. A member's home serves for every
 // call but Sign.
-func Open(home *store.Home) (*Client, error) {
-	s, err := openSession(home)
+func Open(home *store.Home, network transport.Network) (*Client, error) {
+	s, err := openSession(home, network)
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{home: home, catchingUp: make(chan struct{}, 1)}
+	c := &Client{home: home, network: network, catchingUp: make(chan struct{}, 1)}
 	c.session.Store(s)
 	return c, nil
 }
 
-func openSession(home *store.Home) (*Session, error) {
+func openSession(home *store.Home, network transport.Network) (*Session, error) {
 	epoch, err := home.Current()
 	if err != nil {
 		return nil, err
@@ -83,12 +85,12 @@ func openSession(home *store.Home) (*Session, error) {
 	if s.Identity, err = home.Identity(); err != nil {
 		return nil, err
 	}
-	s.dialer = transport.TCP{}.Dialer(s.Identity, s.Manifest.Hash())
+	s.dialer = network.Dialer(s.Identity, s.Manifest.Hash())
 	return s, nil
 }
 
 // NewLocal returns a client of a group on a network within this process.
-func NewLocal(local Local, network *transport.Memory, peers config.Addresses, m *group.Manifest, id *group.Identity) *Client {
+func NewLocal(local Local, network transport.Network, peers config.Addresses, m *group.Manifest, id *group.Identity) *Client {
 	c := &Client{local: local}
 	c.session.Store(&Session{Manifest: m, Party: group.Client, Identity: id, Local: local, peers: peers, dialer: network.Dialer(id, m.Hash())})
 	return c
@@ -225,14 +227,14 @@ func (c *Client) catchUp(ctx context.Context, stale *Session, limit time.Duratio
 	}
 	began := time.Now()
 	// Another process may have caught the home up, so look whatever this returns.
-	_, _ = epochsvc.CatchUp(ctx, c.home)
+	_, _ = catchup.Run(ctx, c.network, ceremony.NewLedger(c.home), catchup.Options{})
 	if ctx.Err() == nil {
 		c.searched = began
 	}
 	if epoch, err := c.home.Current(); err != nil || epoch.Manifest.Epoch == stale.Manifest.Epoch {
 		return
 	}
-	if next, err := openSession(c.home); err == nil {
+	if next, err := openSession(c.home, c.network); err == nil {
 		c.session.Store(next)
 		stale.dialer.Close()
 	}

@@ -32,7 +32,7 @@ func TestOnlyAWholeSearchCounts(t *testing.T) {
 	must(t, home.Activate(m.Epoch, nil))
 	must(t, home.WriteFile(store.ConfigFile, []byte("version = 1\n")))
 	must(t, config.SetAddresses(home, "", config.Addresses{group.Coordinator: ln.Addr().String()}))
-	c, err := Open(home)
+	c, err := Open(home, transport.TCP{})
 	must(t, err)
 	defer func() { _ = c.Close() }()
 	search := func(ctx context.Context) (counts bool) {

@@ -23,7 +23,6 @@ import (
 const (
 	proposalsDir    = "proposals"
 	approvedFile    = proposalsDir + "/approved"
-	seatedFile      = proposalsDir + "/seated"
 	approvalPurpose = "operator's approval"
 )
 
@@ -137,20 +136,20 @@ func Approved(env *party.Env, p *ceremony.Proposal) bool {
 	return err == nil && env.Identity.Public().Verify(approvalPurpose, p.Hash(), signature) == nil
 }
 
-// A Request is a proposal that waits for a signer's operator.
-type Request struct {
+// A PendingProposal is a proposal that waits for a signer's operator.
+type PendingProposal struct {
 	From     group.Party
 	Proposal *ceremony.Proposal
 }
 
 // Waiting lists the proposals that the party's daemon has been sent, and to
 // which it could still consent.
-func Waiting(env *party.Env) ([]Request, error) {
+func Waiting(env *party.Env) ([]PendingProposal, error) {
 	state, err := ceremony.NewLedger(env.Home).State()
 	if err != nil {
 		return nil, err
 	}
-	var requests []Request
+	var pending []PendingProposal
 	for _, from := range env.Manifest.Parties() {
 		data, err := env.Home.ReadFile(path.Join(proposalsDir, from.String()))
 		if errors.Is(err, fs.ErrNotExist) {
@@ -160,8 +159,8 @@ func Waiting(env *party.Env) ([]Request, error) {
 			return nil, err
 		}
 		if p, err := ceremony.ParseProposal(data); err == nil && state.CheckConsent(p) == nil {
-			requests = append(requests, Request{from, p})
+			pending = append(pending, PendingProposal{from, p})
 		}
 	}
-	return requests, nil
+	return pending, nil
 }

@@ -1,21 +1,16 @@
 package epochsvc
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
-	"log/slog"
-	"net"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
-	"github.com/quorate/quorate/internal/home/audit"
 	"github.com/quorate/quorate/internal/home/config"
 	"github.com/quorate/quorate/internal/home/keydir"
 	"github.com/quorate/quorate/internal/home/policy"
@@ -26,9 +21,8 @@ import (
 	"github.com/quorate/quorate/internal/pki/keyfile"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/addressbook"
-	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/service/catchup"
 	"github.com/quorate/quorate/internal/transport"
-	"github.com/quorate/quorate/internal/transport/rpc/epochpb"
 )
 
 // A Newcomer is a home that has an identity and no epoch, with the roster or the
@@ -43,14 +37,15 @@ type Newcomer struct {
 	// Progress is told what the Newcomer is waiting for.
 	Progress func(string)
 
+	network  transport.Network
 	ledger   *ceremony.Ledger
 	identity *group.Identity
 	proposal *ceremony.Proposal
 }
 
 // NewNewcomer finds an unlocked home's place in p.
-func NewNewcomer(home *store.Home, p *ceremony.Proposal) (*Newcomer, error) {
-	n := &Newcomer{Progress: func(string) {}, ledger: ceremony.NewLedger(home), proposal: p}
+func NewNewcomer(home *store.Home, network transport.Network, p *ceremony.Proposal) (*Newcomer, error) {
+	n := &Newcomer{Progress: func(string) {}, network: network, ledger: ceremony.NewLedger(home), proposal: p}
 	state, err := n.ledger.State()
 	if err != nil {
 		return nil, err
@@ -152,13 +147,13 @@ func (n *Newcomer) fetchEpoch(ctx context.Context, until time.Time) error {
 	p := n.proposal
 	ctx, cancel := context.WithDeadline(ctx, until)
 	defer cancel()
-	dialer := transport.TCP{}.Dialer(n.identity, digest.Digest{})
+	dialer := n.network.Dialer(n.identity, digest.Digest{})
 	defer dialer.Close()
 	var addresses []string
 	for _, seat := range p.Seats {
 		addresses = append(addresses, seat.Address)
 	}
-	take := func(c *ceremony.Certificate) (bool, error) { return Accept(n.ledger, c) }
+	take := func(c *ceremony.Certificate) (bool, error) { return catchup.Accept(n.ledger, c) }
 	if n.Party == group.Client {
 		take = func(c *ceremony.Certificate) (bool, error) {
 			err := n.ledger.Adopt(p, c)
@@ -166,7 +161,7 @@ func (n *Newcomer) fetchEpoch(ctx context.Context, until time.Time) error {
 		}
 	}
 	for {
-		taken, err := fetch(ctx, dialer, addresses, p.Epoch-1, take)
+		taken, err := catchup.Fetch(ctx, dialer, addresses, p.Epoch-1, take)
 		if taken {
 			return err
 		}
@@ -184,120 +179,30 @@ func (n *Newcomer) takeSeat(ctx context.Context, state *ceremony.State, until ti
 	if err := state.CheckJoin(p, &p.Seats[seat]); err != nil {
 		return fault.Refused(err)
 	}
-	d := &door{newcomer: n, started: make(chan struct{}), done: make(chan error, 1)}
-	stop, err := d.open(ctx)
+	s := &newcomerService{newcomer: n, started: make(chan struct{}), done: make(chan error, 1)}
+	stop, err := s.open(ctx)
 	if err != nil {
 		return err
 	}
 	defer stop()
 
 	if p.Operation == ceremony.Genesis {
-		_, err := d.sit(n.dress(&sitting{Proposal: p, asker: "roster", meetBy: until}))
+		_, err := s.sit(n.dress(&activeCeremony{Proposal: p, asker: "roster", meetBy: until}))
 		return fault.Refused(err)
 	}
 	n.Progress("waiting for the members to consent and start")
 	select {
-	case <-d.started:
-		return <-d.done
+	case <-s.started:
+		return <-s.done
 	case <-time.After(time.Until(until)):
 	case <-ctx.Done():
 	}
 	return fault.Refused(fmt.Errorf("%w from the member that proposed the reshare; ask whether its quorate reshare is running and has its %d consents", ceremony.ErrMissing, p.Base.Threshold))
 }
 
-func (n *Newcomer) dress(under *sitting) *sitting {
+func (n *Newcomer) dress(under *activeCeremony) *activeCeremony {
 	under.imported = n.Import
 	under.progress = func(step ceremony.Step) { n.Progress(step.String()) }
 	under.waiting = func(names []string) { n.Progress("waiting for " + strings.Join(names, ", ")) }
 	return under
-}
-
-// A door is the Service of a newcomer. It admits only those that the proposal
-// names, and starts only that ceremony, once.
-type door struct {
-	*Service
-	newcomer *Newcomer
-	entered  atomic.Bool
-	started  chan struct{}
-	done     chan error
-}
-
-// open listens until stop is called. The ceremony ends with ctx.
-func (d *door) open(ctx context.Context) (stop func(), err error) {
-	home := d.newcomer.ledger.Home()
-	settings, err := config.Load(home.Path(store.ConfigFile))
-	if err != nil {
-		return nil, err
-	}
-	log := slog.New(slog.DiscardHandler)
-	host := &party.Host{
-		Home: home, Log: log, Network: transport.TCP{}, Server: transport.NewServer(d, log, func(transport.Refusal, error) {}),
-		Evidence: d.newcomer.Evidence, Env: func() *party.Env { return nil }, Reload: func() error { return nil },
-	}
-	if host.Evidence == nil {
-		host.Evidence = attestation.Hardware
-	}
-	if host.Policy, err = policy.Open(home.Path(store.PolicyFile)); err != nil {
-		return nil, err
-	}
-	if host.Audit, err = audit.Open(home.Path(store.AuditFile)); err != nil {
-		return nil, err
-	}
-	if err := d.newcomer.proposal.CheckMemory(int64(settings.Pool.Memory)); err != nil {
-		return nil, errors.Join(err, host.Audit.Close())
-	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", cmp.Or(settings.Listen, settings.Peers[d.newcomer.Party]))
-	if err != nil {
-		return nil, fault.Refused(errors.Join(fmt.Errorf("%w; give an address of this machine with --listen", err), host.Audit.Close()))
-	}
-	d.Service = New(host)
-	register(host.Server.Lasting(), d)
-	party.ServeAttestation(host.Server.Lasting(), host.Evidence, d)
-
-	unhook := context.AfterFunc(ctx, d.stop)
-	serving, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	served := make(chan struct{})
-	go func() {
-		defer close(served)
-		_ = host.Server.Serve(serving, listener, callTime) // A failure shows as missing peers.
-	}()
-	return func() {
-		unhook()
-		d.close()
-		cancel()
-		<-served
-		_ = host.Audit.Close()
-	}, nil
-}
-
-func (d *door) Identities() []*group.Identity { return []*group.Identity{d.newcomer.identity} }
-
-func (d *door) Lookup(id *group.PublicIdentity) (transport.Peer, bool) {
-	p := d.newcomer.proposal
-	if p.Base != nil {
-		if member, ok := p.Base.Find(id.Fingerprint()); ok {
-			return transport.Peer{Access: transport.AccessOf(member.Role), Party: member, Name: member.String()}, true
-		}
-	}
-	if seat, ok := p.Find(id.Fingerprint()); ok {
-		return transport.Peer{Access: transport.Guests, Party: p.Seats[seat].New, Name: p.Seats[seat].Name()}, true
-	}
-	return transport.Peer{}, false
-}
-
-func (d *door) Start(in *epochpb.StartRequest, stream epochpb.Epochs_StartServer) error {
-	under, err := sittingOf(stream.Context(), in)
-	if err != nil {
-		return err
-	}
-	if err := d.newcomer.proposal.Compare(under.Terms()); err != nil {
-		return fault.Refused(fmt.Errorf("%w: its operator confirmed another proposal: %w", ceremony.ErrTerms, err))
-	}
-	if d.entered.Swap(true) {
-		return fault.Refused(errors.New("it has been started already"))
-	}
-	close(d.started)
-	err = d.report(d.newcomer.dress(under), stream)
-	d.done <- err
-	return err
 }

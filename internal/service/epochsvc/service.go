@@ -45,7 +45,7 @@ type Service struct {
 	nudge chan struct{}
 
 	// seated is the ceremony under way, if there is one.
-	seated atomic.Pointer[sitting]
+	seated atomic.Pointer[activeCeremony]
 	// stranger is the identity under which a home that has left serves the chain.
 	stranger func() (*group.Identity, error)
 
@@ -53,13 +53,14 @@ type Service struct {
 	asked     map[group.Party]*ceremony.Proposal // the latest from each proposer
 	retired   map[digest.Digest]string           // names, by fingerprint
 	retiredAt uint64                             // the epoch at which retired was read
-	settling  sync.Mutex
+
+	settling chan struct{} // holds a token during settle, which may wait for a reload
 }
 
 // New returns the service of a host.
 func New(host *party.Host) *Service {
 	s := &Service{
-		host: host, ledger: ceremony.NewLedger(host.Home), nudge: make(chan struct{}, 1),
+		host: host, ledger: ceremony.NewLedger(host.Home), nudge: make(chan struct{}, 1), settling: make(chan struct{}, 1),
 		stranger: sync.OnceValues(group.NewIdentity), asked: map[group.Party]*ceremony.Proposal{},
 		limits: map[transport.Access]*rate.Limiter{
 			transport.Clients: rate.NewLimiter(chainRate, chainRate),

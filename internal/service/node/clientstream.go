@@ -17,7 +17,7 @@ var errRequestOver = errors.New("the request is over")
 type clientStream struct {
 	nodepb.Signing_SignServer
 
-	mu     sync.Mutex
+	turn   chan struct{} // holds a token while closed and last are in use, and through a send
 	closed bool
 	// last gets the outcome of the latest read, once it has taken all its chunks.
 	last chan error
@@ -27,14 +27,14 @@ type clientStream struct {
 }
 
 func newClientStream(stream nodepb.Signing_SignServer) *clientStream {
-	c := &clientStream{Signing_SignServer: stream, last: make(chan error, 1), latest: make(chan party.Progress, 1)}
+	c := &clientStream{Signing_SignServer: stream, turn: make(chan struct{}, 1), last: make(chan error, 1), latest: make(chan party.Progress, 1)}
 	c.last <- nil
 	return c
 }
 
 func (c *clientStream) send(m *nodepb.SignResponse) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.turn <- struct{}{}
+	defer func() { <-c.turn }()
 	return c.sendLocked(m)
 }
 
@@ -47,8 +47,8 @@ func (c *clientStream) sendLocked(m *nodepb.SignResponse) error {
 }
 
 func (c *clientStream) close() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.turn <- struct{}{}
+	defer func() { <-c.turn }()
 	c.closed = true
 }
 
@@ -67,13 +67,13 @@ func (c *clientStream) ReadAt(p []byte, offset int64) (n int, err error) {
 func (c *clientStream) read(p []byte, offset int64) (err error) {
 	done := make(chan error, 1)
 	defer func() { done <- err }()
-	c.mu.Lock()
+	c.turn <- struct{}{}
 	before := c.last
 	c.last = done
 	err = c.sendLocked(&nodepb.SignResponse{Step: &nodepb.SignResponse_Read_{
 		Read: &nodepb.SignResponse_Read{Offset: uint64(offset), Size: uint32(len(p))},
 	}})
-	c.mu.Unlock()
+	<-c.turn
 	if earlier := <-before; earlier != nil {
 		return earlier
 	}

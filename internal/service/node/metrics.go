@@ -6,6 +6,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+	dto "github.com/prometheus/client_model/go"
 	"golang.org/x/time/rate"
 
 	"github.com/quorate/quorate/internal/transport"
@@ -40,6 +41,12 @@ func newMetrics(log *slog.Logger) *metrics {
 			Name: "quorate_peers_refused_total", Help: "Connections and calls turned away before any handler ran, by reason.",
 		}, []string{"reason"}),
 	}
+}
+
+// Gather implements [prometheus.Gatherer]. The metrics hold no secret, and no
+// client's name or message.
+func (n *Node) Gather() ([]*dto.MetricFamily, error) {
+	return prometheus.Gatherers{n.metrics.registry, n.current.Load().registry}.Gather()
 }
 
 func (m *metrics) refused(why transport.Refusal, err error) {

@@ -1,6 +1,6 @@
 // Package node runs one party: its policy, its audit log, and the service of its
-// profile. A daemon is a Node on a socket; `--dir` runs the same Nodes in one
-// process. See docs/service.md.
+// profile. A Node is one home and shares nothing with another, so a process may
+// run many, as `--dir` does. Package daemon gives one a process to itself. See docs/service.md.
 package node
 
 import (
@@ -48,9 +48,11 @@ type Options struct {
 	// Evidence makes attestation reports. Nil means this machine's processor.
 	Evidence attestation.Source
 
-	// Local, if set, is the network of a group that runs in this process. A
-	// party's address on it is its name. Otherwise the node is a daemon.
-	Local *transport.Memory
+	// Network is where the node finds its peers.
+	Network transport.Network
+	// OneShot is for a group that runs in this process for one command. The node
+	// does no work ahead, needs no config.toml, and calls [LocalAddresses].
+	OneShot bool
 	// LocalClient is a client that the policy need not name.
 	LocalClient *group.PublicIdentity
 }
@@ -60,7 +62,7 @@ type Node struct {
 	host    *party.Host
 	options Options
 	metrics *metrics
-	front   *frontDoor
+	intake  *intake
 	epochs  party.Resident // the one service that lasts through epochs
 	started time.Time
 
@@ -68,7 +70,7 @@ type Node struct {
 	failed     chan error // a Run's error
 	stopping   atomic.Bool
 
-	changing sync.Mutex
+	changing chan struct{} // holds a token during Reload and Close, which wait for handlers
 	closed   bool
 	current  atomic.Pointer[epoch]
 	draining sync.WaitGroup
@@ -91,11 +93,9 @@ type epoch struct {
 // Open starts the party of an unlocked home. It listens nowhere until Serve.
 func Open(home *store.Home, o Options) (_ *Node, err error) {
 	n := &Node{options: o, metrics: newMetrics(o.Log), started: time.Now(), failed: make(chan error, 1), stopEpochs: func() {}}
-	n.front = newFrontDoor(n.metrics)
-	n.host = &party.Host{Home: home, Log: o.Log, Network: transport.TCP{}, Daemon: true, Evidence: o.Evidence, Env: n.Env, Reload: n.Reload}
-	if o.Local != nil {
-		n.host.Network, n.host.Daemon = o.Local, false
-	}
+	n.changing = make(chan struct{}, 1)
+	n.intake = newIntake(n.metrics)
+	n.host = &party.Host{Home: home, Log: o.Log, Network: o.Network, Daemon: !o.OneShot, Evidence: o.Evidence, Env: n.Env, Reload: n.Reload}
 	if o.Evidence == nil {
 		n.host.Evidence = attestation.Hardware
 	}
@@ -159,6 +159,12 @@ func (n *Node) fail(err error) {
 // Server is how other parties reach the node.
 func (n *Node) Server() *transport.Server { return n.host.Server }
 
+// Manifest returns the manifest of the home's current epoch.
+func (n *Node) Manifest() *group.Manifest { return n.current.Load().manifest }
+
+// Config returns config.toml as it was at the last Reload.
+func (n *Node) Config() *config.Config { return n.current.Load().config }
+
 // Env returns the current epoch, or nil if the home has no place in it.
 func (n *Node) Env() *party.Env {
 	if e := n.current.Load(); e != nil {
@@ -171,14 +177,17 @@ func (n *Node) Env() *party.Env {
 // service. Calls under way fail as unavailable, which clients try again. If the
 // files cannot be read, the node goes on as it was.
 func (n *Node) Reload() error {
-	n.changing.Lock()
-	defer n.changing.Unlock()
+	n.changing <- struct{}{}
+	defer func() { <-n.changing }()
 	if n.closed {
 		return errors.New("the node has stopped")
 	}
 	next, err := loadEpoch(n.host)
 	if err != nil {
 		return err
+	}
+	if n.options.OneShot {
+		next.config.Peers = LocalAddresses(next.manifest)
 	}
 	n.retire()
 	if n.options.Level != nil {
@@ -213,9 +222,6 @@ func loadEpoch(host *party.Host) (*epoch, error) {
 		return nil, err
 	}
 	e.manifest = stored.Manifest
-	if _, local := host.Network.(*transport.Memory); local {
-		e.config.Peers = LocalAddresses(e.manifest)
-	}
 	for _, p := range e.manifest.Parties() {
 		e.members[e.manifest.Identity(p).Fingerprint()] = p
 	}
@@ -250,7 +256,7 @@ func (n *Node) begin(e *epoch) (err error) {
 	e.routes = transport.NewRoutes(m.Hash(), fmt.Sprintf("%s of profile %s, in epoch %d", e.env.Party, m.Profile, m.Epoch))
 	e.service.Register(e.routes)
 	if leader, ok := e.service.(party.Leader); ok {
-		n.front.register(e.routes, e.env, leader)
+		n.intake.register(e.routes, e.env, leader)
 	}
 	e.stop = sync.OnceFunc(n.run(e.service))
 	return nil
@@ -281,8 +287,8 @@ func (n *Node) retire() {
 // Close stops the node, wipes its share and closes its audit log.
 func (n *Node) Close() error {
 	n.stopEpochs()
-	n.changing.Lock()
-	defer n.changing.Unlock()
+	n.changing <- struct{}{}
+	defer func() { <-n.changing }()
 	if n.closed {
 		return nil
 	}

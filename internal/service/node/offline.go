@@ -15,8 +15,8 @@ import (
 // OpenEnv returns the party of an unlocked home for one command, beside its
 // daemon or without one. It runs no service, cannot be called, and connects to
 // nobody until it is asked to. release wipes its share and closes its audit log.
-func OpenEnv(home *store.Home) (env *party.Env, release func() error, err error) {
-	host := &party.Host{Home: home, Log: slog.New(slog.DiscardHandler), Network: transport.TCP{}}
+func OpenEnv(home *store.Home, network transport.Network) (env *party.Env, release func() error, err error) {
+	host := &party.Host{Home: home, Log: slog.New(slog.DiscardHandler), Network: network}
 	e, err := loadEpoch(host)
 	if err != nil {
 		return nil, nil, err

@@ -30,6 +30,9 @@ func (n *Node) status(ctx context.Context, e *epoch) party.Status {
 	return s
 }
 
+// Problem says why the party cannot take part in a signature, if it cannot.
+func (n *Node) Problem(ctx context.Context) string { return n.status(ctx, n.current.Load()).Problem }
+
 type statusService struct {
 	nodepb.UnimplementedNodeServer
 	node *Node

@@ -31,9 +31,6 @@ type Admission struct {
 // ErrAudit is what a peer is told when the audit log cannot be written.
 var ErrAudit = errors.New("it cannot write its audit log, and does not sign without it")
 
-// refusalLog keeps a flood of refused requests out of the process's log.
-var refusalLog = rate.NewLimiter(rate.Every(time.Second), 20)
-
 // Admit is the one gate before a party contributes to a signature. It checks the
 // client's signature on req, applies the party's policy, computes μ from message
 // itself, and syncs its decision to the audit log. It reads no message for a
@@ -55,7 +52,7 @@ func (e *Env) Admit(ctx context.Context, req *request.Request, message io.Reader
 		return nil, err // the caller has gone, and nothing was decided
 	}
 	if err != nil {
-		if refusalLog.Allow() {
+		if e.mayLogRefusal() {
 			e.Log.Info("request refused", "request", req.ID.String(), "client", entry.Client, "reason", err)
 		}
 		// The refusal stands whether or not it can be recorded.
@@ -73,6 +70,12 @@ func (e *Env) Admit(ctx context.Context, req *request.Request, message io.Reader
 		return nil, fault.Refused(ErrAudit)
 	}
 	return &Admission{Mu: req.Mu, Client: entry.Client, log: e.Audit, entry: entry}, nil
+}
+
+// mayLogRefusal keeps a flood of refused requests out of the party's log.
+func (h *Host) mayLogRefusal() bool {
+	h.firstRefusal.Do(func() { h.refusalLog = rate.NewLimiter(rate.Every(time.Second), 20) })
+	return h.refusalLog.Allow()
 }
 
 // Finish records how the party's work on the request ended.

@@ -6,8 +6,10 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"sync"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/time/rate"
 	"google.golang.org/grpc"
 
 	"github.com/quorate/quorate/internal/base/digest"
@@ -43,6 +45,9 @@ type Host struct {
 	// Reload replaces the Service with one for the home's current epoch and
 	// config.toml. Only a Resident may call it.
 	Reload func() error
+
+	firstRefusal sync.Once
+	refusalLog   *rate.Limiter
 }
 
 // An Env is a party in one epoch.

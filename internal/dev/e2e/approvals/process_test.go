@@ -21,6 +21,7 @@ import (
 	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/service/client"
 	"github.com/quorate/quorate/internal/service/node"
+	"github.com/quorate/quorate/internal/transport"
 )
 
 func TestMain(m *testing.M) { daemontest.Main(m) }
@@ -70,7 +71,7 @@ func file(t testing.TB, g *daemontest.Group, s *client.Session) open {
 
 func (o open) approval(signer int) *async.Envelope {
 	o.t.Helper()
-	env, release, err := node.OpenEnv(o.Unlock(group.Signer(signer)))
+	env, release, err := node.OpenEnv(o.Unlock(group.Signer(signer)), transport.TCP{})
 	must(o.t, err)
 	approver, err := asyncsvc.NewApprover(env)
 	must(o.t, err)

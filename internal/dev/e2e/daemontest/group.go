@@ -19,6 +19,7 @@ import (
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/service/client"
+	"github.com/quorate/quorate/internal/transport"
 )
 
 // A Group is a directory of homes, and their daemons. The test's end kills them,
@@ -87,7 +88,7 @@ func (g *Group) Identity(p group.Party) *group.Identity {
 // Client returns a client in the test's process, from the client's home.
 func (g *Group) Client() *client.Client {
 	g.t.Helper()
-	c, err := client.Open(g.Unlock(group.Client))
+	c, err := client.Open(g.Unlock(group.Client), transport.TCP{})
 	if err != nil {
 		g.t.Fatal(err)
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/client"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/transport"
 )
 
 // result has times in milliseconds.
@@ -35,7 +36,7 @@ func measure(ctx context.Context, dir string) error {
 	if err := home.Unlock(nil); err != nil {
 		return err
 	}
-	c, err := client.Open(home)
+	c, err := client.Open(home, transport.TCP{})
 	if err != nil {
 		return err
 	}

@@ -30,8 +30,8 @@ const (
 	maxTimeToExplainDelay = 250 * time.Millisecond
 )
 
-// A frontDoor takes clients' requests for a Leader.
-type frontDoor struct {
+// An intake takes clients' requests for a Leader.
+type intake struct {
 	metrics *metrics
 	opened  time.Time
 	open    chan struct{}
@@ -41,15 +41,15 @@ type frontDoor struct {
 	longOf map[digest.Digest]chan struct{}
 }
 
-func newFrontDoor(m *metrics) *frontDoor {
-	return &frontDoor{
+func newIntake(m *metrics) *intake {
+	return &intake{
 		metrics: m, opened: time.Now(), open: make(chan struct{}, maxOpenRequests), long: make(chan struct{}, maxLongMessages),
 		longOf: map[digest.Digest]chan struct{}{},
 	}
 }
 
-func (f *frontDoor) register(routes *transport.Routes, env *party.Env, leader party.Leader) {
-	routes.Add(&nodepb.Signing_ServiceDesc, signingService{door: f, env: env, leader: leader}, transport.Rules{
+func (in *intake) register(routes *transport.Routes, env *party.Env, leader party.Leader) {
+	routes.Add(&nodepb.Signing_ServiceDesc, signingService{intake: in, env: env, leader: leader}, transport.Rules{
 		nodepb.Signing_Sign_FullMethodName: {Allow: transport.Clients, Idle: transport.Patience},
 	})
 }
@@ -61,26 +61,26 @@ const (
 	wave  = 20 * time.Millisecond
 )
 
-func (f *frontDoor) awaitWave() {
-	if len(f.open) > crowd {
-		time.Sleep(wave - time.Since(f.opened)%wave)
+func (in *intake) awaitWave() {
+	if len(in.open) > crowd {
+		time.Sleep(wave - time.Since(in.opened)%wave)
 	}
 }
 
 // awaitTurn returns when the client may stream one more long message.
-func (f *frontDoor) awaitTurn(ctx context.Context, client digest.Digest) (release func(), err error) {
-	f.mu.Lock()
-	own := f.longOf[client]
+func (in *intake) awaitTurn(ctx context.Context, client digest.Digest) (release func(), err error) {
+	in.mu.Lock()
+	own := in.longOf[client]
 	if own == nil {
 		own = make(chan struct{}, maxLongMessagesOfOne)
-		f.longOf[client] = own
+		in.longOf[client] = own
 	}
-	f.mu.Unlock()
+	in.mu.Unlock()
 	select {
 	case own <- struct{}{}:
 		select {
-		case f.long <- struct{}{}:
-			return func() { <-f.long; <-own }, nil
+		case in.long <- struct{}{}:
+			return func() { <-in.long; <-own }, nil
 		case <-ctx.Done():
 			<-own
 		}
@@ -91,7 +91,7 @@ func (f *frontDoor) awaitTurn(ctx context.Context, client digest.Digest) (releas
 
 type signingService struct {
 	nodepb.UnimplementedSigningServer
-	door   *frontDoor
+	intake *intake
 	env    *party.Env
 	leader party.Leader
 }
@@ -101,11 +101,11 @@ func (s signingService) Sign(stream nodepb.Signing_SignServer) error {
 	if err != nil {
 		return err
 	}
-	began, m := time.Now(), s.door.metrics
+	began, m := time.Now(), s.intake.metrics
 	select {
-	case s.door.open <- struct{}{}:
+	case s.intake.open <- struct{}{}:
 		m.open.Inc()
-		defer func() { <-s.door.open; m.open.Dec() }()
+		defer func() { <-s.intake.open; m.open.Dec() }()
 	default:
 		m.requests.WithLabelValues("busy").Inc()
 		return transport.Busy("over the limit of %d open requests", maxOpenRequests)
@@ -151,14 +151,14 @@ func (s signingService) sign(client *clientStream, start *nodepb.SignRequest_Sta
 
 	var message io.Reader = job.Message.Open()
 	if req.Size > feed.ChunkSize {
-		release, err := s.door.awaitTurn(ctx, req.Client.Fingerprint())
+		release, err := s.intake.awaitTurn(ctx, req.Client.Fingerprint())
 		if err != nil {
 			return nil, err
 		}
 		defer release()
 		message = bufio.NewReaderSize(message, feed.ReadSize)
 	}
-	s.door.awaitWave()
+	s.intake.awaitWave()
 	admission, err := s.env.Admit(ctx, req, message)
 	if err != nil {
 		return nil, err

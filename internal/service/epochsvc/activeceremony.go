@@ -19,6 +19,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/service/catchup"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/epochpb"
@@ -34,14 +35,14 @@ const (
 	pollEvery = 200 * time.Millisecond
 )
 
-// A sitting is a ceremony in which this home has taken its seat.
-type sitting struct {
+// An activeCeremony is one in which this home has taken its seat.
+type activeCeremony struct {
 	*ceremony.Proposal
 	consents []ceremony.Consent
 	asker    string
 	terms    []string
 	step     atomic.Uint32
-	// yield ends the sitting, and ended closes once it has.
+	// yield ends the ceremony, and ended closes once it has.
 	yield context.CancelCauseFunc
 	ended chan struct{}
 
@@ -58,20 +59,20 @@ type sitting struct {
 
 // Start implements [epochpb.EpochsServer].
 func (s *Service) Start(in *epochpb.StartRequest, stream epochpb.Epochs_StartServer) error {
-	under, err := sittingOf(stream.Context(), in)
+	under, err := ceremonyOf(stream.Context(), in)
 	if err != nil {
 		return err
 	}
 	return s.report(under, stream)
 }
 
-// sittingOf checks the consents first, since a sitting opens the door to guests.
-func sittingOf(ctx context.Context, in *epochpb.StartRequest) (*sitting, error) {
+// ceremonyOf checks the consents first, since a ceremony lets guests in.
+func ceremonyOf(ctx context.Context, in *epochpb.StartRequest) (*activeCeremony, error) {
 	p, err := ceremony.ParseProposal(in.GetProposal())
 	if err != nil {
 		return nil, fault.Input(fmt.Errorf("the proposal is malformed: %w", err))
 	}
-	under := &sitting{Proposal: p, asker: transport.PeerOf(ctx).Name, meetBy: time.Now().Add(meetingTime), calledOff: ctx.Done()}
+	under := &activeCeremony{Proposal: p, asker: transport.PeerOf(ctx).Name, meetBy: time.Now().Add(meetingTime), calledOff: ctx.Done()}
 	for _, c := range in.GetConsents() {
 		under.consents = append(under.consents, ceremony.Consent{Signer: int(c.GetSigner()), Signature: c.GetSignature()})
 	}
@@ -80,7 +81,7 @@ func sittingOf(ctx context.Context, in *epochpb.StartRequest) (*sitting, error) 
 
 // report takes part, and tells the caller of Start how it goes. A caller that
 // does not read holds nothing up.
-func (s *Service) report(under *sitting, stream epochpb.Epochs_StartServer) error {
+func (s *Service) report(under *activeCeremony, stream epochpb.Epochs_StartServer) error {
 	steps, show := make(chan ceremony.Step, ceremony.StepSign), under.progress
 	under.progress = func(step ceremony.Step) {
 		if show != nil {
@@ -108,7 +109,7 @@ func (s *Service) report(under *sitting, stream epochpb.Epochs_StartServer) erro
 
 // sit takes part in one ceremony. As with [ceremony.Run], a certificate may come
 // with an error.
-func (s *Service) sit(under *sitting) (*ceremony.Certificate, error) {
+func (s *Service) sit(under *activeCeremony) (*ceremony.Certificate, error) {
 	s.mu.Lock()
 	if s.life.Err() != nil {
 		s.mu.Unlock()
@@ -135,7 +136,7 @@ func (s *Service) sit(under *sitting) (*ceremony.Certificate, error) {
 	entry := auditEntry(under.Proposal, under.asker)
 	entry.Detail = "takes part as " + under.Seats[seat].Name()
 	// The proposal says where to look for the certificate after a crash.
-	if err := errors.Join(s.host.Audit.Append(s.life, entry), s.host.Home.WriteFile(seatedFile, under.Marshal())); err != nil {
+	if err := errors.Join(s.host.Audit.Append(s.life, entry), s.host.Home.WriteFile(catchup.SeatedFile, under.Marshal())); err != nil {
 		return nil, s.private(err)
 	}
 	log := s.host.Log.With("operation", under.Operation.String(), "epoch", under.Epoch)
@@ -152,7 +153,7 @@ func (s *Service) sit(under *sitting) (*ceremony.Certificate, error) {
 
 // occupy makes under the one ceremony under way. A ceremony that it outranks is
 // aborted, or a party could keep the daemon busy and so block its own removal.
-func (s *Service) occupy(under *sitting) error {
+func (s *Service) occupy(under *activeCeremony) error {
 	previous := s.seated.Load()
 	if previous != nil && !under.outranks(previous) || !s.seated.CompareAndSwap(previous, under) {
 		return errors.New("it is in another ceremony; try again when that has ended")
@@ -164,14 +165,14 @@ func (s *Service) occupy(under *sitting) error {
 	return nil
 }
 
-func (s *Service) vacate(under *sitting) {
+func (s *Service) vacate(under *activeCeremony) {
 	s.seated.CompareAndSwap(under, nil)
 	close(under.ended)
 }
 
 // outranks puts a reshare, to which people have consented, before any refresh,
 // and otherwise the higher number first.
-func (under *sitting) outranks(other *sitting) bool {
+func (under *activeCeremony) outranks(other *activeCeremony) bool {
 	if under.Operation != other.Operation {
 		return under.Operation == ceremony.Reshare
 	}
@@ -206,7 +207,7 @@ func (s *Service) admit(p *ceremony.Proposal) (*group.Secrets, int, error) {
 	return secrets, seat, nil
 }
 
-func (s *Service) run(ctx context.Context, under *sitting, secrets *group.Secrets, seat int) (*ceremony.Certificate, error) {
+func (s *Service) run(ctx context.Context, under *activeCeremony, secrets *group.Secrets, seat int) (*ceremony.Certificate, error) {
 	dialer := s.host.Network.Dialer(secrets.Identity, digest.Digest{})
 	defer dialer.Close()
 	mesh, err := s.connect(ctx, dialer, under, seat)
@@ -224,7 +225,7 @@ func (s *Service) run(ctx context.Context, under *sitting, secrets *group.Secret
 }
 
 // connect links this seat to all the others, once they are taken.
-func (s *Service) connect(ctx context.Context, dialer transport.Dialer, under *sitting, seat int) (link.Mesh, error) {
+func (s *Service) connect(ctx context.Context, dialer transport.Dialer, under *activeCeremony, seat int) (link.Mesh, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	go func() {
@@ -262,7 +263,7 @@ func targetsOf(p *ceremony.Proposal, env *party.Env) []transport.Target {
 }
 
 // meet waits until every other participant has taken its seat on the same terms.
-func meet(ctx context.Context, dialer transport.Dialer, under *sitting, targets []transport.Target, self int) error {
+func meet(ctx context.Context, dialer transport.Dialer, under *activeCeremony, targets []transport.Target, self int) error {
 	ctx, cancel := context.WithDeadline(ctx, under.meetBy)
 	defer cancel()
 	for pause := pollEvery / 16; ; pause = min(2*pause, pollEvery) {

@@ -12,8 +12,8 @@ import (
 // maxSources bounds the table of addresses whose handshakes are counted.
 const maxSources = 4096
 
-// A door limits what strangers can cost before they have proved an identity.
-type door struct {
+// A handshakeLimiter limits what strangers can cost before they have proved an identity.
+type handshakeLimiter struct {
 	mu      sync.Mutex
 	waiting []visitor // oldest first
 	rates   map[netip.Prefix]*rate.Limiter
@@ -24,7 +24,9 @@ type visitor struct {
 	source netip.Prefix
 }
 
-func newDoor() *door { return &door{rates: map[netip.Prefix]*rate.Limiter{}} }
+func newHandshakeLimiter() *handshakeLimiter {
+	return &handshakeLimiter{rates: map[netip.Prefix]*rate.Limiter{}}
+}
 
 // sourceOf is an IPv4 address, or the /64 that one IPv6 host may command.
 func sourceOf(c net.Conn) netip.Prefix {
@@ -39,36 +41,36 @@ func sourceOf(c net.Conn) netip.Prefix {
 
 // enter lets c begin its handshake. When there is no room, it drops the oldest
 // handshake of the source that has most. To refuse c instead would let anyone
-// shut the door by holding connections open.
-func (d *door) enter(c net.Conn) error {
+// keep all others out by holding connections open.
+func (l *handshakeLimiter) enter(c net.Conn) error {
 	source := sourceOf(c)
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.rates[source] == nil {
-		if len(d.rates) >= maxSources {
-			clear(d.rates)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.rates[source] == nil {
+		if len(l.rates) >= maxSources {
+			clear(l.rates)
 		}
-		d.rates[source] = rate.NewLimiter(handshakeRate, handshakeBurst)
+		l.rates[source] = rate.NewLimiter(handshakeRate, handshakeBurst)
 	}
-	if !d.rates[source].Allow() {
+	if !l.rates[source].Allow() {
 		return Busy("%s is over the limit of %d handshakes a second", source, handshakeRate)
 	}
-	if len(d.waiting) >= maxHandshakes {
+	if len(l.waiting) >= maxHandshakes {
 		counts, most := map[netip.Prefix]int{}, 0
-		for _, v := range d.waiting {
+		for _, v := range l.waiting {
 			counts[v.source]++
 			most = max(most, counts[v.source])
 		}
-		i := slices.IndexFunc(d.waiting, func(v visitor) bool { return counts[v.source] == most })
-		_ = d.waiting[i].conn.Close()
-		d.waiting = slices.Delete(d.waiting, i, i+1)
+		i := slices.IndexFunc(l.waiting, func(v visitor) bool { return counts[v.source] == most })
+		_ = l.waiting[i].conn.Close()
+		l.waiting = slices.Delete(l.waiting, i, i+1)
 	}
-	d.waiting = append(d.waiting, visitor{c, source})
+	l.waiting = append(l.waiting, visitor{c, source})
 	return nil
 }
 
-func (d *door) leave(c net.Conn) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.waiting = slices.DeleteFunc(d.waiting, func(v visitor) bool { return v.conn == c })
+func (l *handshakeLimiter) leave(c net.Conn) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.waiting = slices.DeleteFunc(l.waiting, func(v visitor) bool { return v.conn == c })
 }
