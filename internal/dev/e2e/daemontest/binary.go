@@ -4,7 +4,6 @@ package daemontest
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -15,42 +14,62 @@ import (
 	"time"
 )
 
-var binaryDir string
+var scratch string
 
 // Main is the TestMain of a package that uses this one.
 func Main(m *testing.M) {
 	var err error
-	if binaryDir, err = os.MkdirTemp("", "quorate-binary-"); err != nil {
+	if scratch, err = os.MkdirTemp("", "quorate-binary-"); err != nil {
 		panic(err)
 	}
-	defer func() { _ = os.RemoveAll(binaryDir) }()
+	defer func() { _ = os.RemoveAll(scratch) }()
 	m.Run()
 }
 
-var build = sync.OnceValues(func() (string, error) {
-	if binaryDir == "" {
-		return "", errors.New("call daemontest.Main from TestMain")
+// Scratch returns a directory that lasts until the package's last test has ended.
+func Scratch(t testing.TB) string {
+	t.Helper()
+	if scratch == "" {
+		t.Fatal("call daemontest.Main from TestMain")
 	}
-	path := filepath.Join(binaryDir, "quorate")
+	return scratch
+}
+
+// A Program is the path of one build of the quorate command.
+type Program string
+
+// Build builds the command of the module that holds the directory source, into dir.
+func Build(source, dir string) (Program, error) {
+	path := filepath.Join(dir, "quorate")
 	if runtime.GOOS == "windows" {
 		path += ".exe"
 	}
 	// With -trimpath, as in the Makefile, nothing is compiled a second time.
-	out, err := exec.Command("go", "build", "-trimpath", "-ldflags=-w", "-o", path, "github.com/quorate/quorate/cmd/quorate").CombinedOutput()
-	if err != nil {
+	cmd := exec.Command("go", "build", "-trimpath", "-ldflags=-w", "-o", path, "github.com/quorate/quorate/cmd/quorate")
+	cmd.Dir = source
+	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("%w: %s", err, out)
 	}
-	return path, nil
-})
+	return Program(path), nil
+}
 
-// Binary returns the path of the quorate command, which it builds on first use.
-func Binary(t testing.TB) string {
+var build = sync.OnceValues(func() (Program, error) { return Build(".", scratch) })
+
+// Current returns the checkout's own command, which it builds on first use.
+func Current(t testing.TB) Program {
 	t.Helper()
-	path, err := build()
+	Scratch(t)
+	p, err := build()
 	if err != nil {
 		t.Fatal(err)
 	}
-	return path
+	return p
+}
+
+// Binary returns the path of the [Current] command.
+func Binary(t testing.TB) string {
+	t.Helper()
+	return string(Current(t))
 }
 
 // Output is how a command ended.
@@ -59,11 +78,17 @@ type Output struct {
 	Status         int
 }
 
-// Run runs quorate to its end.
+// Run runs the [Current] command to its end.
 func Run(t testing.TB, args ...string) Output {
 	t.Helper()
+	return Current(t).Run(t, args...)
+}
+
+// Run runs the program to its end.
+func (p Program) Run(t testing.TB, args ...string) Output {
+	t.Helper()
 	var stdout, stderr bytes.Buffer
-	cmd := exec.CommandContext(t.Context(), Binary(t), args...)
+	cmd := exec.CommandContext(t.Context(), string(p), args...)
 	cmd.Stdout, cmd.Stderr = &stdout, &stderr
 	tieToParent(cmd)
 	if err := cmd.Run(); cmd.ProcessState == nil {
@@ -75,9 +100,15 @@ func Run(t testing.TB, args ...string) Output {
 // MustRun is Run for a command that must succeed. It returns the standard output.
 func MustRun(t testing.TB, args ...string) string {
 	t.Helper()
-	out := Run(t, args...)
+	return Current(t).MustRun(t, args...)
+}
+
+// MustRun is Run for a command that must succeed. It returns the standard output.
+func (p Program) MustRun(t testing.TB, args ...string) string {
+	t.Helper()
+	out := p.Run(t, args...)
 	if out.Status != 0 {
-		t.Fatalf("quorate %q: exit status %d\n%s%s", args, out.Status, out.Stdout, out.Stderr)
+		t.Fatalf("%s %q: exit status %d\n%s%s", p, args, out.Status, out.Stdout, out.Stderr)
 	}
 	return out.Stdout
 }

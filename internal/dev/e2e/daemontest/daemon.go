@@ -11,11 +11,11 @@ import (
 	"testing"
 )
 
-// A Daemon is one `quorate serve` process.
+// A Daemon is one process in the background, as a rule `quorate serve`.
 type Daemon struct {
 	t       testing.TB
 	cmd     *exec.Cmd
-	home    string
+	name    string
 	monitor string
 	exited  chan struct{}
 
@@ -26,15 +26,28 @@ type Daemon struct {
 // Serve starts the daemon of a home, and waits until it serves.
 func Serve(t testing.TB, home string) *Daemon {
 	t.Helper()
-	d := launch(t, home, nil)
+	d := Current(t).launch(t, home, nil)
 	d.await()
 	return d
 }
 
-func launch(t testing.TB, home string, env []string) *Daemon {
+func (p Program) launch(t testing.TB, home string, env []string) *Daemon {
 	t.Helper()
-	d := &Daemon{t: t, home: home, monitor: loopback(FreePorts(t, 1)), exited: make(chan struct{})}
-	d.cmd = exec.Command(Binary(t), "serve", "--home", home, "--monitor", d.monitor)
+	monitor := loopback(FreePorts(t, 1))
+	d := p.start(t, home, env, "serve", "--home", home, "--monitor", monitor)
+	d.monitor = monitor
+	return d
+}
+
+// Background starts a command other than serve, and does not wait. It has no monitor.
+func (p Program) Background(t testing.TB, args ...string) *Daemon {
+	t.Helper()
+	return p.start(t, "quorate "+args[0], nil, args...)
+}
+
+func (p Program) start(t testing.TB, name string, env []string, args ...string) *Daemon {
+	t.Helper()
+	d := &Daemon{t: t, name: name, cmd: exec.Command(string(p), args...), exited: make(chan struct{})}
 	d.cmd.Env, d.cmd.Stdout, d.cmd.Stderr = append(os.Environ(), env...), logWriter{d}, logWriter{d}
 	tieToParent(d.cmd)
 	if err := d.cmd.Start(); err != nil {
@@ -48,10 +61,10 @@ func launch(t testing.TB, home string, env []string) *Daemon {
 		d.Kill()
 		log := d.Log()
 		if strings.Contains(log, "panic") {
-			t.Errorf("%s panicked", home)
+			t.Errorf("%s panicked", name)
 		}
 		if t.Failed() {
-			t.Logf("the log of %s ends:\n%s", home, log[max(0, len(log)-3000):])
+			t.Logf("the log of %s ends:\n%s", name, log[max(0, len(log)-3000):])
 		}
 	})
 	return d
@@ -65,10 +78,10 @@ func (d *Daemon) await() {
 		}
 		select {
 		case <-d.exited:
-			d.t.Fatalf("%s ended: %v", d.home, d.cmd.ProcessState)
+			d.t.Fatalf("%s ended: %v", d.name, d.cmd.ProcessState)
 		default:
 		}
-		return fmt.Errorf("%s does not serve", d.home)
+		return fmt.Errorf("%s does not serve", d.name)
 	})
 }
 
@@ -92,7 +105,7 @@ func (d *Daemon) AwaitLog(text string) {
 	d.t.Helper()
 	Eventually(d.t, func() error {
 		if !strings.Contains(d.Log(), text) {
-			return fmt.Errorf("%s has not logged %q", d.home, text)
+			return fmt.Errorf("%s has not logged %q", d.name, text)
 		}
 		return nil
 	})
@@ -127,6 +140,6 @@ func (d *Daemon) AwaitExit() {
 	d.t.Helper()
 	<-d.exited
 	if !d.cmd.ProcessState.Success() {
-		d.t.Errorf("%s ended with %v", d.home, d.cmd.ProcessState)
+		d.t.Errorf("%s ended with %v", d.name, d.cmd.ProcessState)
 	}
 }

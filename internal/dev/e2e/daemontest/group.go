@@ -39,8 +39,14 @@ type Group struct {
 // Keygen makes a group with no passphrase, on free ports. flags go to keygen.
 func Keygen(t testing.TB, profile group.Profile, threshold, signers int, flags ...string) *Group {
 	t.Helper()
+	return Current(t).Keygen(t, profile, threshold, signers, flags...)
+}
+
+// Keygen is [Keygen] by this program.
+func (p Program) Keygen(t testing.TB, profile group.Profile, threshold, signers int, flags ...string) *Group {
+	t.Helper()
 	dir := filepath.Join(t.TempDir(), "keys")
-	MustRun(t, append([]string{
+	p.MustRun(t, append([]string{
 		"keygen", "--dir", dir, "--profile", string(profile), "--threshold", strconv.Itoa(threshold), "--signers", strconv.Itoa(signers),
 		"--base-port", strconv.Itoa(FreePorts(t, signers+2)), "--no-passphrase",
 	}, flags...)...)
@@ -150,11 +156,17 @@ func (g *Group) Relay(p group.Party, delay time.Duration) *relay.Relay {
 // Start starts the daemons of the given parties, or of all, and waits until they serve.
 func (g *Group) Start(parties ...group.Party) *Group {
 	g.t.Helper()
+	return g.StartWith(Current(g.t), parties...)
+}
+
+// StartWith is Start with another build of the command.
+func (g *Group) StartWith(program Program, parties ...group.Party) *Group {
+	g.t.Helper()
 	if len(parties) == 0 {
 		parties = g.Manifest.Parties()
 	}
 	for _, p := range parties {
-		d := launch(g.t, g.Home(p), g.Env)
+		d := program.launch(g.t, g.Home(p), g.Env)
 		g.mu.Lock()
 		g.daemons[p] = d
 		g.mu.Unlock()
