@@ -114,6 +114,8 @@ func loseSigner(b *testing.B, kind string) (longest time.Duration) {
 	link := g.Relay(signer(2), 0)
 	c := g.Start().Client()
 	daemontest.Eventually(b, func() error { _, err := sign(b.Context(), c, nil, 1, 2, 3); return err })
+	d := g.Daemon(signer(2))
+	lose := map[string]func(){"kill": d.Kill, "pause": d.Pause, "partition": func() { link.Cut(true) }}[kind]
 	var done atomic.Int64
 	var mu sync.Mutex
 	var wg sync.WaitGroup
@@ -128,7 +130,7 @@ func loseSigner(b *testing.B, kind string) (longest time.Duration) {
 				longest = max(longest, time.Since(start))
 				mu.Unlock()
 				if done.Add(1) == each {
-					inflict(g, link, mishap{kind: kind, party: signer(2)})
+					lose()
 				}
 			}
 		})
@@ -179,4 +181,19 @@ func BenchmarkLargeFile(b *testing.B) {
 			b.ReportMetric(float64(peak)/megabyte, "MB-peak")
 		})
 	}
+}
+
+func BenchmarkFiveOfSevenMemory(b *testing.B) {
+	g, file := daemontest.Keygen(b, group.ProfileMPC, 5, 7), daemontest.File(b, []byte("five"))
+	var peak int64
+	for b.Loop() {
+		cmd := exec.CommandContext(b.Context(), daemontest.Binary(b), "sign", "--dir", g.Dir, file)
+		if out, err := cmd.CombinedOutput(); err != nil {
+			b.Fatalf("%v: %s", err, out)
+		}
+		daemontest.MustRun(b, "verify", "--pub", g.Dir+"/public.pem", file)
+		usage, _ := cmd.ProcessState.SysUsage().(*syscall.Rusage)
+		peak = max(peak, usage.Maxrss<<10)
+	}
+	b.ReportMetric(float64(peak)/1e6, "MB-peak")
 }

@@ -25,8 +25,7 @@ import (
 // A frame's second byte is its kind; see docs/protocol/coordinator.md. A request
 // goes on with 32 bytes that bind it to μ.
 const (
-	round1 = iota + 1
-	round2
+	round2 = iota + 2
 	round3
 	opening
 	stale
@@ -165,12 +164,6 @@ func (tp *tap) record(request, reply []byte) {
 	tp.mu.Lock()
 	defer tp.mu.Unlock()
 	tp.answers[use]++
-}
-
-func (tp *tap) answered() int {
-	tp.mu.Lock()
-	defer tp.mu.Unlock()
-	return len(tp.answers)
 }
 
 func kindOf(frame []byte) byte {

@@ -250,9 +250,9 @@ func TestSignerRefusesACoordinatorRequest(t *testing.T) {
 }
 
 func TestThresholdOverTheBudgetIsRefusedWithTheEstimate(t *testing.T) {
-	g := newGroup(t, 32, 33).open()
+	g := newGroup(t, 16, 16).open()
 	_, err := sign(t.Context(), g.Client, nil, client.Options{})
-	if fault.ExitStatus(err) != 1 || !regexp.MustCompile(`32 parties takes about \d+ MiB.*profile async`).MatchString(err.Error()) {
+	if fault.ExitStatus(err) != 1 || !regexp.MustCompile(`16 parties takes about \d+ MiB.*profile async`).MatchString(err.Error()) {
 		t.Fatalf("got %v", err)
 	}
 
