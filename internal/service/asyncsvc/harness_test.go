@@ -1,37 +1,25 @@
-package asyncsvc
+package asyncsvc_test
 
 import (
 	"context"
 	"crypto/mldsa"
-	"errors"
-	"log/slog"
-	"os"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/quorate/quorate/internal/base/digest"
-	"github.com/quorate/quorate/internal/home/audit"
-	"github.com/quorate/quorate/internal/home/config"
-	"github.com/quorate/quorate/internal/home/policy"
-	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
-	"github.com/quorate/quorate/internal/key/group/grouptest"
-	arith "github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/service/approvals"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/asyncclient"
-	"github.com/quorate/quorate/internal/service/party"
-	"github.com/quorate/quorate/internal/transport"
+	"github.com/quorate/quorate/internal/service/asyncsvc"
+	"github.com/quorate/quorate/internal/service/servicetest"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
@@ -67,184 +55,88 @@ func eventually(t testing.TB, what string, holds func() bool) {
 	}
 }
 
-// A testGroup is two server daemons with homes on disk, on a network in memory.
-// Signers exist only while a test uses them.
+// A testGroup is a servicetest.Group as these tests use it. A signer's daemon runs
+// only where a test starts it. Servers are counted from 0.
 type testGroup struct {
+	*servicetest.Group
 	t        testing.TB
-	dealt    *group.Dealt
 	manifest *group.Manifest
-	network  *transport.Memory
-	clients  [2]*group.Identity
 	client   *asyncclient.Client
-	pool     config.Pool
-
-	mu      sync.Mutex
-	homes   map[group.Party]*store.Home
-	serving map[string]*transport.Server
-	servers [2]*server
-	stops   [2]func()
+	machines map[string]*servicetest.Machine
 }
 
-// newGroup starts both servers with no pool. ML-DSA-44 is the cheapest to sign with.
+var servers = asyncclient.Servers
+
+func plan(threshold, signers int) servicetest.Options {
+	o := servicetest.Plan(group.ProfileAsync, threshold, signers)
+	o.ExternalMu = true
+	return o
+}
+
+// newGroup starts both servers, with no pool.
 func newGroup(t testing.TB, threshold, signers int) *testGroup {
 	t.Helper()
-	g := dealGroup(t, arith.MLDSA44, threshold, signers)
+	return startGroup(t, plan(threshold, signers))
+}
+
+func startGroup(t testing.TB, o servicetest.Options) *testGroup {
+	t.Helper()
+	g := &testGroup{Group: servicetest.New(t, o), t: t, machines: map[string]*servicetest.Machine{}}
+	for _, m := range g.Machines() {
+		g.machines[m.Name] = m
+	}
+	g.manifest, g.client = g.Dealt.Manifest, clientOf(g.Client())
 	g.start(0)
 	g.start(1)
 	return g
 }
 
-func dealGroup(t testing.TB, p *arith.Params, threshold, signers int) *testGroup {
-	t.Helper()
-	g := &testGroup{
-		t: t, pool: config.Pool{Attempts: -1},
-		dealt:   grouptest.DealParams(t, p, group.Plan{Profile: group.ProfileAsync, Threshold: threshold, Signers: signers, ExternalMu: true}),
-		clients: [2]*group.Identity{grouptest.Identity(t), grouptest.Identity(t)},
-		homes:   map[group.Party]*store.Home{}, serving: map[string]*transport.Server{},
-	}
-	g.manifest = g.dealt.Manifest
-	g.network = &transport.Memory{Resolve: func(address string) (*transport.Server, error) {
-		g.mu.Lock()
-		defer g.mu.Unlock()
-		if s := g.serving[address]; s != nil {
-			return s, nil
-		}
-		return nil, errors.New("it is down")
-	}}
-	g.client = g.clientOf(g.clients[0])
-	return g
+func clientOf(c *servicetest.Client) *asyncclient.Client {
+	return asyncclient.New(c.Manifest(), c.Session().Dial)
 }
 
-func (g *testGroup) clientOf(id *group.Identity) *asyncclient.Client {
-	return asyncclient.New(g.manifest, g.dialAs(id))
+func (g *testGroup) machine(p group.Party) *servicetest.Machine { return g.machines[p.String()] }
+func (g *testGroup) disk(server int) asyncsvc.Disk {
+	return asyncsvc.Disk{Home: g.machine(servers[server]).Home}
 }
+func (g *testGroup) start(server int) { g.machine(servers[server]).Start() }
+func (g *testGroup) stop(server int)  { g.machine(servers[server]).Stop() }
 
-// direct calls one server, counted from 0, without a Client's checks.
-func (g *testGroup) direct(id *group.Identity, server int) asyncpb.AsyncClient {
-	return asyncpb.NewAsyncClient(g.dialAs(id)(servers[server]))
-}
-
-func (g *testGroup) dialAs(id *group.Identity) func(group.Party) grpc.ClientConnInterface {
-	dialer := g.network.Dialer(id, g.manifest.Hash())
-	g.t.Cleanup(dialer.Close)
-	return func(p group.Party) grpc.ClientConnInterface {
-		return dialer.Dial(transport.Target{Address: p.String(), Identity: g.manifest.Identity(p)})
-	}
-}
-
-func (g *testGroup) home(p group.Party) *store.Home {
+func (g *testGroup) restart(server int) {
 	g.t.Helper()
-	if g.homes[p] == nil {
-		home, err := store.Create(store.Dir(g.t.TempDir()), nil)
-		check(g.t, err)
-		check(g.t, os.WriteFile(home.Path(store.PolicyFile), policy.Default(true,
-			policy.Client{Name: "releases", Fingerprint: g.clients[0].Public().Fingerprint()},
-			policy.Client{Name: "other", Fingerprint: g.clients[1].Public().Fingerprint()}), 0o600))
-		g.homes[p] = home
-	}
-	return g.homes[p]
-}
-
-func (g *testGroup) editPolicy(p group.Party, old, replacement string) {
-	g.t.Helper()
-	home := g.home(p)
-	text, err := home.ReadFile(store.PolicyFile)
-	check(g.t, err)
-	if !strings.Contains(string(text), old) {
-		g.t.Fatalf("the policy has no %q", old)
-	}
-	check(g.t, home.WriteFile(store.PolicyFile, []byte(strings.Replace(string(text), old, replacement, 1))))
-}
-
-type directory struct {
-	env *party.Env
-}
-
-func (d directory) Identities() []*group.Identity { return []*group.Identity{d.env.Identity} }
-
-func (d directory) Lookup(id *group.PublicIdentity) (transport.Peer, bool) {
-	if p, ok := d.env.Manifest.Find(id.Fingerprint()); ok {
-		return transport.Peer{Access: transport.AccessOf(p.Role), Party: p, Name: p.String()}, true
-	}
-	// Any other identity gets in, so that the service's own checks are tested.
-	return transport.Peer{Access: transport.Clients, Party: group.Client, Name: "client"}, true
-}
-
-func (g *testGroup) env(p group.Party) (env *party.Env, release func()) {
-	g.t.Helper()
-	home, secrets := g.home(p), g.dealt.Of(p)
-	host := &party.Host{Home: home, Log: slog.New(slog.DiscardHandler), Network: g.network, Daemon: true}
-	var err error
-	host.Policy, err = policy.Open(home.Path(store.PolicyFile))
-	check(g.t, err)
-	host.Audit, err = audit.Open(home.Path(store.AuditFile))
-	check(g.t, err)
-	env = &party.Env{
-		Host: host, Manifest: g.manifest, Party: p, Identity: secrets.Identity, Share: secrets.Share,
-		Config:  &config.Config{Pool: g.pool, Peers: config.Addresses{servers[0]: servers[0].String(), servers[1]: servers[1].String()}},
-		Metrics: prometheus.NewRegistry(), Dialer: g.network.Dialer(secrets.Identity, g.manifest.Hash()),
-	}
-	host.Server = transport.NewServer(directory{env}, host.Log, func(transport.Refusal, error) {})
-	release = sync.OnceFunc(func() {
-		env.Dialer.Close()
-		check(g.t, host.Audit.Close())
-	})
-	g.t.Cleanup(release)
-	return env, release
-}
-
-// start starts a server, counted from 0, from what its home holds.
-func (g *testGroup) start(i int) {
-	g.t.Helper()
-	g.startWith(i, (*server).Run)
-}
-
-func (g *testGroup) startWith(i int, run func(*server, context.Context) error) {
-	g.t.Helper()
-	env, release := g.env(servers[i])
-	s, err := newServer(env)
-	check(g.t, err)
-	routes := transport.NewRoutes(g.manifest.Hash(), env.Party.String())
-	s.Register(routes)
-	env.Server.SetRoutes(routes)
-	serve := func(server *transport.Server) {
-		g.mu.Lock()
-		defer g.mu.Unlock()
-		g.serving[env.Party.String()] = server
-	}
-	serve(env.Server)
-	stop := background(g.t, func(ctx context.Context) error { return run(s, ctx) })
-	g.servers[i], g.stops[i] = s, sync.OnceFunc(func() {
-		serve(nil)
-		drained := routes.Retire()
-		stop()
-		<-drained
-		release()
-	})
-	g.t.Cleanup(g.stops[i])
-}
-
-func (g *testGroup) stop(i int) { g.stops[i]() }
-
-func (g *testGroup) restart(i int) {
-	g.t.Helper()
-	g.stop(i)
+	g.stop(server)
 	time.Sleep(time.Millisecond) // no restart is instant, and versions start from the clock
-	g.start(i)
+	g.start(server)
 }
 
-func background(t testing.TB, run func(context.Context) error) (stop func()) {
-	ctx, cancel := context.WithCancel(context.Background())
-	done := make(chan error, 1)
-	go func() { done <- run(ctx) }()
-	stop = sync.OnceFunc(func() {
-		cancel()
-		if err := <-done; err != nil {
-			t.Error(err)
-		}
-	})
-	t.Cleanup(stop)
-	return stop
+// direct calls one server, without a Client's checks.
+func (g *testGroup) direct(from *servicetest.Machine, server int) asyncpb.AsyncClient {
+	return asyncpb.NewAsyncClient(from.Dial(g.machine(servers[server])))
+}
+
+func (g *testGroup) openOn(server int) int {
+	return int(g.machine(servers[server]).Metric("quorate_async_open_requests"))
+}
+
+// puppet stops server 1, and takes its place.
+func (g *testGroup) puppet() asyncsvc.Puppet {
+	g.t.Helper()
+	m := g.machine(servers[0])
+	links := m.Node().Server()
+	m.Stop()
+	env := m.Env()
+	env.Server = links
+	p, err := asyncsvc.NewPuppet(env)
+	check(g.t, err)
+	return p
+}
+
+// resign has the client sign a request that a test has changed.
+func (g *testGroup) resign(r *request.Request) {
+	g.t.Helper()
+	var err error
+	r.Signature, err = g.Client().Session().Identity.Sign("request/sign", r.Hash())
+	check(g.t, err)
 }
 
 // A filed request is open on both servers.
@@ -257,7 +149,7 @@ type filed struct {
 
 func (g *testGroup) request(job request.Input, window time.Duration) *request.Request {
 	g.t.Helper()
-	r, err := request.New(g.t.Context(), g.manifest, g.clients[0], job, window)
+	r, err := request.New(g.t.Context(), g.manifest, g.Client().Session().Identity, job, window)
 	check(g.t, err)
 	return r
 }
@@ -275,14 +167,17 @@ func (g *testGroup) fileFor(message string, window time.Duration) filed {
 	return filed{g, r.Hash(), r, []byte(message)}
 }
 
-// withApprover has a signer come online, and go again.
-func (g *testGroup) withApprover(signer int, use func(*Approver)) {
+// approver is a signer as its operator's commands have it.
+func (g *testGroup) approver(signer int) *asyncsvc.Approver {
 	g.t.Helper()
-	env, release := g.env(group.Signer(signer))
-	defer release()
-	approver, err := NewApprover(env)
+	a, err := asyncsvc.NewApprover(g.machine(group.Signer(signer)).Env())
 	check(g.t, err)
-	use(approver)
+	return a
+}
+
+func (g *testGroup) reviewer(signer int) *approvals.Reviewer {
+	g.t.Helper()
+	return approvals.NewReviewer(g.machine(group.Signer(signer)).Env(), g.approver(signer).Inbox())
 }
 
 func (f filed) papers() *async.Papers {
@@ -293,14 +188,13 @@ func (f filed) papers() *async.Papers {
 }
 
 // approval is a signer's approval, not yet delivered.
-func (f filed) approval(signer int) (e *async.Envelope) {
+func (f filed) approval(signer int) *async.Envelope {
 	f.t.Helper()
-	f.withApprover(signer, func(d *Approver) {
-		papers, _, err := d.Client().Papers(f.t.Context(), f.id, true)
-		check(f.t, err)
-		e, err = d.Approve(f.t.Context(), papers, nil)
-		check(f.t, err)
-	})
+	a := f.approver(signer)
+	papers, _, err := a.Client().Papers(f.t.Context(), f.id, true)
+	check(f.t, err)
+	e, err := a.Approve(f.t.Context(), papers, nil)
+	check(f.t, err)
 	return e
 }
 
@@ -316,16 +210,9 @@ func (f filed) approve(signers ...int) {
 	}
 }
 
-func (f filed) deny(signer int, reason string) (err error) {
+func (f filed) deny(signer int, reason string) error {
 	f.t.Helper()
-	papers := f.papers()
-	f.withApprover(signer, func(d *Approver) {
-		var e *async.Envelope
-		if e, err = d.Deny(f.t.Context(), papers, reason); err == nil {
-			_, err = d.Client().Deliver(f.t.Context(), e)
-		}
-	})
-	return err
+	return f.approver(signer).Inbox().Deny(f.t.Context(), f.id, reason)
 }
 
 func (f filed) state() *asyncclient.State {
@@ -351,20 +238,19 @@ func (f filed) stalled() *asyncclient.State {
 // standings has the word of each server that answers.
 func (f filed) standings() (standings []*asyncpb.Standing) {
 	for i := range servers {
-		if reply, err := f.direct(f.clients[0], i).Get(f.t.Context(), &asyncpb.GetRequest{Id: f.id[:], StandingOnly: true}); err == nil {
+		if reply, err := asyncpb.NewAsyncClient(f.Client().Session().Dial(servers[i])).Get(f.t.Context(), &asyncpb.GetRequest{Id: f.id[:], StandingOnly: true}); err == nil {
 			standings = append(standings, reply.GetStanding())
 		}
 	}
 	return standings
 }
 
-// review shows a request as the page does.
-func (a *Approver) review(ctx context.Context, id digest.Digest, own *request.Message) (*review.Sheet, error) {
-	w, err := a.Inbox().Get(ctx, id)
-	if err != nil {
-		return nil, err
-	}
-	return approvals.NewReviewer(a.env, a.Inbox()).Review(ctx, w, own)
+// review shows the request to a signer.
+func (f filed) review(signer int, own *request.Message) (*review.Sheet, error) {
+	f.t.Helper()
+	w, err := f.approver(signer).Inbox().Get(f.t.Context(), f.id)
+	check(f.t, err)
+	return f.reviewer(signer).Review(f.t.Context(), w, own)
 }
 
 // ending returns the first ending that the client hears of, once the other server
@@ -388,12 +274,4 @@ func (f filed) signed() *asyncclient.State {
 	check(f.t, state.Err())
 	check(f.t, mldsa.Verify(f.manifest.Key.Std(), f.message, state.Signature, &mldsa.Options{Context: f.request.Context}))
 	return state
-}
-
-// shift moves a signer's share along the kernel of [A | I], which keeps its t_i.
-func (g *testGroup) shift(signer int) {
-	d := g.manifest.Params().NewSecret()
-	d.S1[0][0] = 1
-	arith.Sub(d.S2, d.S2, g.manifest.Key.Image(d))
-	g.dealt.Of(group.Signer(signer)).Share.Secret.AddScaled(d, 1)
 }

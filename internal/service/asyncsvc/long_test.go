@@ -1,4 +1,4 @@
-package asyncsvc
+package asyncsvc_test
 
 import (
 	"os"
@@ -7,12 +7,13 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/service/approvals"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/asyncclient"
+	"github.com/quorate/quorate/internal/service/asyncsvc"
+	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
 type zeros struct{}
@@ -35,7 +36,7 @@ func TestLongMessageIsStreamed(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := newGroup(t, 3, 4)
 		f := g.fileLong()
-		kept := func(server int) string { return g.home(servers[server]).Path(openFile(f.id, messageFile)) }
+		kept := func(server int) string { return f.path(server, "message") }
 		if papers := f.papers(); papers.Message != nil || papers.Stream == nil {
 			t.Fatal("the message is not streamed")
 		}
@@ -46,29 +47,25 @@ func TestLongMessageIsStreamed(t *testing.T) {
 		_, err = file.WriteAt([]byte{1}, async.MaxMessage)
 		check(t, err)
 		check(t, file.Close())
-		g.withApprover(1, func(d *Approver) {
-			sheet, err := d.review(t.Context(), f.id, nil)
-			check(t, err)
-			if sheet.Content.Kind != review.KindBinary || sheet.Obstacle != "" {
-				t.Errorf("the sheet is %+v", sheet)
-			}
-			check(t, d.Inbox().Approve(t.Context(), f.id, nil))
-		})
+		sheet, err := f.review(1, nil)
+		check(t, err)
+		if sheet.Content.Kind != review.KindBinary || sheet.Obstacle != "" {
+			t.Errorf("the sheet is %+v", sheet)
+		}
+		check(t, g.approver(1).Inbox().Approve(t.Context(), f.id, nil))
 
 		// A daemon with no good copy approves nothing, and looks again later.
 		check(t, os.Truncate(kept(0), 1000))
 		check(t, os.Rename(kept(1), kept(1)+".away"))
-		g.editPolicy(group.Signer(2), "auto_approve = false", "auto_approve = true")
-		g.withApprover(2, func(d *Approver) {
-			refused(t, d.Inbox().Approve(t.Context(), f.id, nil), asyncclient.ErrNoCopy)
-			daemon := newAutoApprover(d)
-			check(t, daemon.consider(t.Context(), f.id[:]))
-			if p := f.stalled().Progress; !slices.Equal(p.Approved, []int{1}) {
-				t.Fatalf("with no copy: %s", p)
-			}
-			check(t, os.Rename(kept(1)+".away", kept(1)))
-			check(t, daemon.consider(t.Context(), f.id[:]))
-		})
+		g.Signer(2).EditPolicy("auto_approve = false", "auto_approve = true")
+		refused(t, g.approver(2).Inbox().Approve(t.Context(), f.id, nil), asyncclient.ErrNoCopy)
+		g.Signer(2).Start()
+		time.Sleep(time.Second)
+		if p := f.stalled().Progress; !slices.Equal(p.Approved, []int{1}) {
+			t.Fatalf("with no copy: %s", p)
+		}
+		check(t, os.Rename(kept(1)+".away", kept(1)))
+		time.Sleep(asyncclient.LongPoll + time.Second)
 		if p := f.stalled().Progress; !slices.Equal(p.Approved, []int{1, 2}) {
 			t.Errorf("progress is %s", p)
 		}
@@ -80,28 +77,27 @@ func TestLongMessageIsStreamed(t *testing.T) {
 func TestLongMessageWithoutRoomIsCheckedButNotKept(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := newGroup(t, 2, 3)
-		for _, s := range g.servers {
-			other := *g.request(request.Input{Message: request.Bytes(nil)}, time.Hour)
-			other.Size = MaxHeldLong - async.MaxMessage
-			d, err := s.newOpenRequest(&other)
+		// An upload that has only begun takes the room.
+		other := g.request(request.Input{Message: request.Bytes(nil)}, time.Hour)
+		other.Size = asyncsvc.MaxHeldLong - async.MaxMessage
+		g.resign(other)
+		for i := range servers {
+			upload, err := g.direct(g.Client().Machine, i).File(t.Context())
 			check(t, err)
-			d.hasMessage = true
-			_, err = s.reserve(d)
-			check(t, err)
+			check(t, upload.Send(&asyncpb.FileRequest{Step: &asyncpb.FileRequest_Start_{Start: &asyncpb.FileRequest_Start{Request: other.Marshal()}}}))
 		}
+		synctest.Wait()
 		f := g.fileLong()
-		if !(diskStore{g.home(servers[0])}).lacks(openFile(f.id, messageFile)) {
+		if _, err := os.Stat(f.path(0, "message")); err == nil {
 			t.Error("the message is on disk")
 		}
-		g.withApprover(1, func(d *Approver) {
-			papers := f.papers()
-			_, err := d.Approve(t.Context(), papers, nil)
-			refused(t, err, approvals.ErrNoMessage)
-			_, err = d.Approve(t.Context(), papers, request.Bytes([]byte("another")))
-			refused(t, err, request.ErrOtherMessage)
-			e, err := d.Approve(t.Context(), papers, longMessage)
-			check(t, err)
-			check(t, f.deliver(e))
-		})
+		papers := f.papers()
+		_, err := g.approver(1).Approve(t.Context(), papers, nil)
+		refused(t, err, approvals.ErrNoMessage)
+		_, err = g.approver(1).Approve(t.Context(), papers, request.Bytes([]byte("another")))
+		refused(t, err, request.ErrOtherMessage)
+		e, err := g.approver(1).Approve(t.Context(), papers, longMessage)
+		check(t, err)
+		check(t, f.deliver(e))
 	})
 }

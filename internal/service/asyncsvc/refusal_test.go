@@ -1,4 +1,4 @@
-package asyncsvc
+package asyncsvc_test
 
 import (
 	"errors"
@@ -11,13 +11,12 @@ import (
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/policy"
-	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/group/grouptest"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
-	"github.com/quorate/quorate/internal/service/approvals"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/asyncclient"
+	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
@@ -98,27 +97,26 @@ func TestClientsSeeOnlyTheirOwnRequests(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := newGroup(t, 2, 3)
 		f, ctx := g.file("a release"), t.Context()
-		other := g.clientOf(g.clients[1])
+		second := g.AddClient("second")
+		other := clientOf(second)
 		if ids, err := other.List(ctx); err != nil || len(ids) > 0 {
 			t.Errorf("listed %v, %v", ids, err)
 		}
 		_, _, err := other.Papers(ctx, f.id, true)
-		refused(t, err, errUnknown)
-		refused(t, other.Cancel(ctx, f.id), errUnknown)
+		refused(t, err, asyncsvc.ErrUnknown)
+		refused(t, other.Cancel(ctx, f.id), asyncsvc.ErrUnknown)
 		refused(t, other.File(ctx, f.request, request.Bytes(f.message)), errors.New("only the requests that it has signed"))
-		if _, err := g.direct(g.clients[1], 0).Sync(ctx, &asyncpb.SyncRequest{Id: f.id[:], Ending: failure(asyncclient.ErrFailed)}); !errors.Is(err, fault.ErrRefused) {
+		if _, err := g.direct(second.Machine, 0).Sync(ctx, &asyncpb.SyncRequest{Id: f.id[:], Ending: new(asyncpb.Ending)}); !errors.Is(err, fault.ErrRefused) {
 			t.Errorf("a client may sync: %v", err)
 		}
-		g.withApprover(1, func(d *Approver) {
-			if err := d.Client().Cancel(ctx, f.id); !errors.Is(err, fault.ErrRefused) {
-				t.Errorf("a signer may cancel: %v", err)
-			}
-		})
+		if err := g.approver(1).Client().Cancel(ctx, f.id); !errors.Is(err, fault.ErrRefused) {
+			t.Errorf("a signer may cancel: %v", err)
+		}
 		f.stalled()
 
 		check(t, g.client.Cancel(ctx, f.id))
 		_, err = other.State(ctx, f.id)
-		refused(t, err, errUnknown)
+		refused(t, err, asyncsvc.ErrUnknown)
 	})
 }
 
@@ -130,16 +128,16 @@ func TestServersAdmitForThemselves(t *testing.T) {
 		refused(t, g.client.File(ctx, r, request.Bytes([]byte("A RELEASE"))), request.ErrOtherMessage)
 		filed{testGroup: g, id: r.Hash()}.erased()
 
-		stranger := grouptest.Identity(t)
-		theirs, err := request.New(ctx, g.manifest, stranger, request.Input{Message: message}, time.Hour)
+		stranger := g.Stranger("stranger")
+		theirs, err := request.New(ctx, g.manifest, stranger.Session().Identity, request.Input{Message: message}, time.Hour)
 		check(t, err)
-		refused(t, g.clientOf(stranger).File(ctx, theirs, message), policy.ErrUnknownClient)
+		refused(t, clientOf(stranger).File(ctx, theirs, message), errors.New("does not accept this identity"))
 
 		// What one server refuses does not stay open on the other.
-		g.editPolicy(servers[1], `max_size = "unlimited"`, `max_size = "1 B"`)
+		g.Server(2).EditPolicy(`max_size = "unlimited"`, `max_size = "1 B"`)
 		refused(t, g.client.File(ctx, r, message), fmt.Errorf("server-2: %w", policy.ErrSize))
-		if open := g.servers[0].open(); len(open) > 0 {
-			t.Errorf("server-1 still has %d open", len(open))
+		if open := g.openOn(0); open > 0 {
+			t.Errorf("server-1 still has %d open", open)
 		}
 	})
 }
@@ -158,22 +156,19 @@ func TestLimitsOnOpenRequests(t *testing.T) {
 		check(t, g.client.File(t.Context(), r, nil))
 
 		// The other two limits are reached by reservations, as by uploads under way.
-		s := newGroup(t, 2, 3).servers[0]
+		g = newGroup(t, 2, 3)
+		r, s := g.request(request.Input{Message: request.Bytes(nil)}, time.Hour), g.puppet()
 		reserve := func(size int64) error {
 			r := *r
 			r.Client, r.Size = grouptest.Identity(t).Public(), size
-			d, err := s.newOpenRequest(&r)
-			check(t, err)
-			d.hasMessage = true
-			_, err = s.reserve(d)
-			return err
+			return s.Reserve(&r)
 		}
-		const large = MaxHeld / async.MaxMessage
+		const large = asyncsvc.MaxHeld / async.MaxMessage
 		for range large {
 			check(t, reserve(async.MaxMessage))
 		}
 		refused(t, reserve(1), errors.New("would exceed 1024 MiB"))
-		check(t, reserve(MaxHeldLong)) // long messages have room of their own
+		check(t, reserve(asyncsvc.MaxHeldLong)) // long messages have room of their own
 		for range asyncclient.MaxOpen - large - 1 {
 			check(t, reserve(0))
 		}
@@ -187,35 +182,34 @@ func TestWhatTheSignerSees(t *testing.T) {
 		f := g.file("version 1.2\n")
 		external := g.request(request.Input{Mu: &f.request.Mu}, time.Hour)
 		check(t, g.client.File(t.Context(), external, nil))
+		unseen := filed{testGroup: g, id: external.Hash()}
 		f.approve(3)
-		g.editPolicy(group.Signer(1), "external_mu = true", "external_mu = false")
+		g.Signer(1).EditPolicy("external_mu = true", "external_mu = false")
 
-		g.withApprover(1, func(d *Approver) {
-			list, err := approvals.NewReviewer(d.env, d.Inbox()).Pending(t.Context())
-			check(t, err)
-			if len(list) != 2 {
-				t.Fatalf("%d requests are listed", len(list))
-			}
-			s, err := d.review(t.Context(), f.id, nil)
-			check(t, err)
-			if s.Client != "releases" || s.Reason != "because" || s.Context != "test" || s.Size != 12 || s.Obstacle != "" ||
-				!s.Deadline.Equal(f.request.Deadline) || s.SHA256 != fmt.Sprintf("%x", f.request.SHA256) ||
-				!slices.Equal(s.Content.Lines, []review.Text{"version 1.2"}) || !slices.Equal(s.Progress.Approved, []int{3}) {
-				t.Errorf("the sheet is %+v", s)
-			}
+		list, err := g.reviewer(1).Pending(t.Context())
+		check(t, err)
+		if len(list) != 2 {
+			t.Fatalf("%d requests are listed", len(list))
+		}
+		s, err := f.review(1, nil)
+		check(t, err)
+		if s.Client != "client" || s.Reason != "because" || s.Context != "test" || s.Size != 12 || s.Obstacle != "" ||
+			!s.Deadline.Equal(f.request.Deadline) || s.SHA256 != fmt.Sprintf("%x", f.request.SHA256) ||
+			!slices.Equal(s.Content.Lines, []review.Text{"version 1.2"}) || !slices.Equal(s.Progress.Approved, []int{3}) {
+			t.Errorf("the sheet is %+v", s)
+		}
 
-			s, err = d.review(t.Context(), external.Hash(), nil)
-			check(t, err)
-			if s.Content.Kind != review.KindUnseen || len(s.Content.Warnings) == 0 || s.SHA256 != "" || s.Obstacle == "" {
-				t.Errorf("the sheet of an external μ is %+v", s)
-			}
-			_, err = d.review(t.Context(), external.Hash(), request.Bytes([]byte("anything")))
-			refused(t, err, errors.New("cannot check against your copy"))
-			refused(t, d.Inbox().Approve(t.Context(), external.Hash(), nil), policy.ErrExternalMu)
-			check(t, d.Inbox().Deny(t.Context(), external.Hash(), "cannot see it"))
-		})
-		g.withApprover(2, func(d *Approver) { check(t, d.Inbox().Approve(t.Context(), external.Hash(), nil)) })
-		if p := (filed{testGroup: g, id: external.Hash()}).stalled().Progress; p.String() != "1 of 2 approvals (signer-2); signer-1 denied: cannot see it" {
+		s, err = unseen.review(1, nil)
+		check(t, err)
+		if s.Content.Kind != review.KindUnseen || len(s.Content.Warnings) == 0 || s.SHA256 != "" || s.Obstacle == "" {
+			t.Errorf("the sheet of an external μ is %+v", s)
+		}
+		_, err = unseen.review(1, request.Bytes([]byte("anything")))
+		refused(t, err, errors.New("cannot check against your copy"))
+		refused(t, g.approver(1).Inbox().Approve(t.Context(), external.Hash(), nil), policy.ErrExternalMu)
+		check(t, g.approver(1).Inbox().Deny(t.Context(), external.Hash(), "cannot see it"))
+		check(t, g.approver(2).Inbox().Approve(t.Context(), unseen.id, nil))
+		if p := unseen.stalled().Progress; p.String() != "1 of 2 approvals (signer-2); signer-1 denied: cannot see it" {
 			t.Errorf("progress is %s", p)
 		}
 	})

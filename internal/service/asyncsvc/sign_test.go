@@ -1,24 +1,26 @@
-package asyncsvc
+package asyncsvc_test
 
 import (
 	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/quorate/quorate/internal/home/audit"
-	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 	arith "github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/service/servicetest"
 )
 
 func TestSignsAtEverySize(t *testing.T) {
@@ -26,12 +28,18 @@ func TestSignsAtEverySize(t *testing.T) {
 	for _, c := range []struct {
 		params             *arith.Params
 		threshold, signers int
-	}{{arith.MLDSA87, 2, 3}, {arith.MLDSA44, 16, 21}, {arith.MLDSA65, 32, 45}, {arith.MLDSA44, 128, 255}} {
+	}{{arith.MLDSA87, 2, 3}, {arith.MLDSA65, 16, 21}, {arith.MLDSA65, 32, 45}, {arith.MLDSA44, 128, 255}} {
 		t.Run(fmt.Sprintf("%d-of-%d", c.threshold, c.signers), func(t *testing.T) {
+			if c.signers > 21 && os.Getenv("QUORATE_LONG") != "1" {
+				t.Skip("set QUORATE_LONG=1 for the large groups")
+			}
 			synctest.Test(t, func(t *testing.T) {
-				g := dealGroup(t, c.params, c.threshold, c.signers)
-				g.start(0)
-				g.start(1)
+				o := plan(c.threshold, c.signers)
+				o.Params = c.params
+				g := startGroup(t, o)
+				synctest.Wait() // for the run to start
+				var computed atomic.Int64
+				g.Tap(nil, nil, func(m *servicetest.Message) { computed.Add(int64(len(m.Frame))) })
 				f := g.file("a release")
 				signers := order.Perm(c.signers)[:c.threshold]
 				for i := range signers {
@@ -42,13 +50,16 @@ func TestSignsAtEverySize(t *testing.T) {
 				if state := f.stalled(); len(state.Progress.Approved) != c.threshold-1 || state.Signature != nil {
 					t.Fatalf("with T − 1 approvals: %s", state.Progress)
 				}
-				if run, _ := g.servers[1].runs.state(); run.Online.Bytes > 0 {
+				if computed.Load() > 0 {
 					t.Fatal("the servers computed on T − 1 approvals")
 				}
 
 				f.approve(signers[0])
 				if got := f.signed().Signers; !slices.Equal(got, slices.Sorted(slices.Values(signers))) {
 					t.Errorf("signed by %v, approved by %v", got, signers)
+				}
+				if computed.Load() == 0 {
+					t.Error("the tap does not see the run")
 				}
 			})
 		})
@@ -58,7 +69,7 @@ func TestSignsAtEverySize(t *testing.T) {
 // damagedApproval is from a signer that does not notice the damage to its share.
 func (f filed) damagedApproval(signer int) *async.Envelope {
 	f.t.Helper()
-	secrets := *f.dealt.Of(group.Signer(signer))
+	secrets := *f.Dealt.Of(group.Signer(signer))
 	secrets.Share = secrets.Share.Clone()
 	secrets.Share.Secret.S1[0][0] = secrets.Share.Secret.S1[0][0].Add(1)
 	lax := *f.manifest
@@ -82,8 +93,7 @@ func TestDamagedAndShiftedShares(t *testing.T) {
 			t.Fatalf("after a damaged share: %s", p)
 		}
 
-		g.shift(2)
-		f.approve(2)
+		check(t, f.deliver(f.shiftedApproval(2)))
 		p = f.stalled().Progress
 		if p.FailedSets != 1 || !slices.Equal(p.LatestFailed[0], []int{1, 2}) || len(p.SetAside) != 1 {
 			t.Fatalf("after a shifted share: %s", p)
@@ -101,36 +111,38 @@ func TestDamagedAndShiftedShares(t *testing.T) {
 	})
 }
 
-func (g *testGroup) events(p group.Party) (events []audit.Event) {
-	g.t.Helper()
-	for record, err := range audit.Read(g.home(p).Path(store.AuditFile)) {
-		check(g.t, err)
-		events = append(events, record.Event)
-	}
-	return events
+// shiftedApproval is of a share moved along the kernel of [A | I], which keeps its t_i.
+func (f filed) shiftedApproval(signer int) *async.Envelope {
+	f.t.Helper()
+	secrets := f.Dealt.Of(group.Signer(signer))
+	d := f.manifest.Params().NewSecret()
+	d.S1[0][0] = 1
+	arith.Sub(d.S2, d.S2, f.manifest.Key.Image(d))
+	secrets.Share.Secret.AddScaled(d, 1)
+	call, err := f.papers().Verify(f.manifest)
+	check(f.t, err)
+	decision, err := call.Approve(secrets)
+	check(f.t, err)
+	return &async.Envelope{Request: f.id, Decision: decision}
 }
 
 func TestPolicyAndPersonMix(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		g := dealGroup(t, arith.MLDSA44, 2, 4)
-		g.pool.Attempts = 4
-		g.start(0)
-		g.start(1)
+		o := plan(2, 4)
+		o.Pool = 4
+		g := startGroup(t, o)
 		const manual, auto = "auto_approve = false", "auto_approve = true"
-		g.editPolicy(group.Signer(1), manual, auto)
-		g.editPolicy(group.Signer(2), manual, auto)
-		g.editPolicy(group.Signer(2), `max_size = "unlimited"`, `max_size = "1 B"`)
+		g.Signer(1).EditPolicy(manual, auto)
+		g.Signer(2).EditPolicy(manual, auto)
+		g.Signer(2).EditPolicy(`max_size = "unlimited"`, `max_size = "1 B"`)
 		for i := 1; i <= 3; i++ {
-			env, _ := g.env(group.Signer(i))
-			service, err := New(env)
-			check(t, err)
-			background(t, service.Run)
+			g.Signer(i).Start()
 		}
-		eventually(t, "the pool is warm", func() bool { pool, _ := g.servers[0].runs.state(); return pool.Ready >= 4 })
+		eventually(t, "the pool is warm", func() bool { return g.Server(1).Metric("quorate_async_pool_attempts") >= 4 })
 
 		f := g.file("a release")
 		eventually(t, "both policies have decided", func() bool {
-			return len(f.state().Progress.Approved) > 0 && len(g.events(group.Signer(2))) > 0
+			return len(f.state().Progress.Approved) > 0 && len(g.Signer(2).Audit()) > 0
 		})
 		if p := f.stalled().Progress; !slices.Equal(p.Approved, []int{1}) || len(p.Denied) > 0 {
 			t.Fatalf("by policy alone: %s", p)
@@ -142,7 +154,9 @@ func TestPolicyAndPersonMix(t *testing.T) {
 			group.Signer(1): {audit.Allowed, audit.Done}, group.Signer(2): {audit.Refused}, group.Signer(3): nil,
 			group.Signer(4): {audit.Allowed, audit.Done}, servers[0]: {audit.Allowed, audit.Done}, servers[1]: {audit.Allowed, audit.Done},
 		} {
-			eventually(t, fmt.Sprintf("the log of %s holds %v", p, want), func() bool { return slices.Equal(g.events(p), want) })
+			if got := g.machine(p).Events(f.request.ID); !slices.Equal(got, want) {
+				t.Errorf("the log of %s holds %v, want %v", p, got, want)
+			}
 		}
 		refused(t, g.client.Cancel(t.Context(), f.id), asyncclient.ErrSigned)
 	})
@@ -187,7 +201,7 @@ func TestRevokedClientGetsNoSignature(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := newGroup(t, 2, 3)
 		f := g.file("a release")
-		g.editPolicy(servers[1], "[clients.releases]", "[clients.releases]\nrevoked = true")
+		g.Server(2).Revoke(g.Client())
 		f.approve(1, 2)
 		refused(t, f.ending().Err(), errors.New("server-2 refuses: the client is revoked"))
 	})

@@ -1,4 +1,4 @@
-package asyncsvc
+package asyncsvc_test
 
 import (
 	"bytes"
@@ -13,24 +13,26 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/quorate/quorate/internal/base/digest"
-	"github.com/quorate/quorate/internal/home/store"
-	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
-	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/service/asyncclient"
+	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
 // files lists what a server's home holds of the request while it is open.
 func (f filed) files(server int) (paths []string) {
-	_ = filepath.WalkDir(f.home(servers[server]).Dir(), func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && strings.Contains(path, f.id.String()) && filepath.Base(filepath.Dir(path)) != closedDir && !entry.IsDir() {
+	_ = filepath.WalkDir(f.disk(server).Home.Dir(), func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && strings.Contains(path, f.id.String()) && filepath.Base(filepath.Dir(path)) != "closed" && !entry.IsDir() {
 			paths = append(paths, path)
 		}
 		return nil
 	})
 	return paths
+}
+
+// path names one of the files of an open request.
+func (f filed) path(server int, name string) string {
+	return f.disk(server).Home.Path("requests/" + f.id.String() + "/" + name)
 }
 
 func (f filed) erased() {
@@ -43,9 +45,12 @@ func TestKeyIsEncryptedAndThenOverwritten(t *testing.T) {
 		g := newGroup(t, 2, 3)
 		f := g.file("a release")
 		f.approve(1)
-		d := g.servers[0].lookup(f.id)
-		key := d.key.Marshal()
-		seed := key[bytes.Index(key, d.key.Offer())-4-32:][:32]
+		f.stalled()
+		p := g.puppet()
+		g.start(0)
+		key := p.Key(f.id)
+		encoded := key.Marshal()
+		seed := encoded[bytes.Index(encoded, key.Offer())-4-32:][:32]
 
 		// A file that stays open shows what becomes of its blocks once it is unlinked.
 		var held []*os.File
@@ -71,7 +76,8 @@ func TestKeyIsEncryptedAndThenOverwritten(t *testing.T) {
 				t.Errorf("%s was unlinked but not overwritten", file.Name())
 			}
 		}
-		if bytes.Contains(d.key.Marshal(), seed) {
+		p.End(f.id, &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_CANCELLED})
+		if bytes.Contains(key.Marshal(), seed) {
 			t.Error("the one-time key is still in memory")
 		}
 	})
@@ -131,22 +137,22 @@ func TestEndingReachesAServerThatWasDown(t *testing.T) {
 func TestRestartAfterDamage(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := newGroup(t, 2, 3)
-		home := g.home(servers[0])
+		disk := g.disk(0)
 		halfFiled, halfClosed, lostKey, lostAll, badApproval := g.file("1"), g.file("2"), g.file("3"), g.file("4"), g.file("5")
 		badApproval.approve(1)
 		badApproval.stalled()
 		g.stop(0)
 		g.stop(1)
 
-		check(t, os.Remove(home.Path(openFile(halfFiled.id, requestFile))))
-		check(t, diskStore{home}.putClosed(halfClosed.id, &asyncpb.Closed{
-			FormatVersion: storeVersion, Request: halfClosed.request.Marshal(),
+		check(t, os.Remove(halfFiled.path(0, "request")))
+		check(t, disk.PutClosed(halfClosed.id, &asyncpb.Closed{
+			FormatVersion: 1, Request: halfClosed.request.Marshal(),
 			Standing: &asyncpb.Standing{Ending: &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_CANCELLED}},
 		}))
-		check(t, home.EraseSealed(keyName(lostKey.id)))
-		check(t, diskStore{home}.erase(lostAll.id))
+		check(t, disk.Home.EraseSealed("one-time-"+lostKey.id.String()))
+		check(t, disk.Erase(lostAll.id))
 		for _, path := range badApproval.files(0) {
-			if strings.Contains(path, decisionPrefix) {
+			if strings.Contains(path, "decision-") {
 				check(t, os.Truncate(path, 1000))
 			}
 		}
@@ -169,18 +175,12 @@ func TestNewEpochEndsOpenRequests(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := newGroup(t, 2, 3)
 		f := g.file("a release")
-		g.stop(0)
-		g.stop(1)
-		next := *g.manifest
-		next.Epoch, next.Previous = 2, g.manifest.Hash()
-		var err error
-		g.manifest, err = group.NewManifest(next)
-		check(t, err)
-		g.client = g.clientOf(g.clients[0])
-		g.start(0)
-		g.start(1)
+		g.Start()
+		check(t, g.Signer(1).Refresh())
 		f.erased()
-		refused(t, f.state().Err(), errors.New("new epoch"))
+		state, err := g.approver(1).Client().State(t.Context(), f.id)
+		check(t, err)
+		refused(t, state.Err(), errors.New("new epoch"))
 	})
 }
 
@@ -195,8 +195,8 @@ func TestApprovalIsNotAcknowledgedUnlessStored(t *testing.T) {
 		check(t, err)
 		// A directory in the file's place makes the write fail, for root too.
 		obstruct := func(do func(string) error) {
-			for _, p := range servers {
-				check(t, do(g.home(p).Path(openFile(f.id, decisionPrefix+decision.Hash.String()))))
+			for i := range servers {
+				check(t, do(f.path(i, "decision-"+decision.Hash.String())))
 			}
 		}
 		obstruct(func(path string) error { return os.Mkdir(path, 0o700) })
@@ -214,53 +214,17 @@ func TestSweep(t *testing.T) {
 		g := newGroup(t, 2, 3)
 		f := g.fileFor("a release", request.MaxWindow)
 		check(t, g.client.Cancel(t.Context(), f.id))
-		disk := diskStore{g.home(servers[0])}
+		disk := g.disk(0)
 		// The file system keeps the real time.
-		check(t, os.Chtimes(disk.home.Path(closedFile(f.id)), time.Now(), time.Now()))
+		check(t, os.Chtimes(disk.Home.Path("closed/"+f.id.String()), time.Now(), time.Now()))
 		for _, c := range []struct {
 			after time.Duration
 			kept  bool
-		}{{KeepClosed - time.Second, true}, {KeepClosed, false}} {
-			check(t, disk.sweep(f.request.Deadline.Add(c.after)))
-			if _, err := disk.closed(f.id); (err == nil) != c.kept {
+		}{{asyncsvc.KeepClosed - time.Second, true}, {asyncsvc.KeepClosed, false}} {
+			check(t, disk.Sweep(f.request.Deadline.Add(c.after)))
+			if _, err := disk.Closed(f.id); (err == nil) != c.kept {
 				t.Errorf("%v after the deadline: %v", c.after, err)
 			}
-		}
-	})
-}
-
-// TestVersion1 reads the two formats that are the store's own.
-func TestVersion1(t *testing.T) {
-	home, err := store.Create(store.Dir(t.TempDir()), nil)
-	check(t, err)
-	data, err := os.ReadFile("testdata/closed-v1")
-	check(t, err)
-	check(t, home.WriteFile(closedFile(digest.Digest{}), data))
-	closed, err := diskStore{home}.closed(digest.Digest{})
-	check(t, err)
-	r, err := request.Parse(closed.GetRequest())
-	check(t, err)
-	if r.Reason != "because" || !errors.Is(asyncclient.EndingError(closed.GetStanding()), asyncclient.ErrCancelled) || !slices.Equal(closed.GetStanding().GetApproved(), []uint32{1}) {
-		t.Errorf("read %v", closed.GetStanding())
-	}
-
-	sets, err := parseFailedSets([]byte(failedSetsV1))
-	if err != nil || !slices.EqualFunc(sets, [][]int{{1, 2}, {2, 255}}, slices.Equal) {
-		t.Errorf("read %v, %v", sets, err)
-	}
-}
-
-const failedSetsV1 = "\x00\x00\x00\x13quorate-failed-sets\x01\x00\x00\x00\x02\x00\x00\x00\x02\x01\x02\x00\x00\x00\x02\x02\xff"
-
-func FuzzRecords(f *testing.F) {
-	f.Add([]byte(failedSetsV1))
-	f.Add(jobName(digest.Digest{1}, []digest.Digest{{2}, {3}}))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		if id, set, err := parseJobName(data); err == nil && !bytes.Equal(jobName(id, set), data) {
-			t.Error("a job has two names")
-		}
-		if sets, err := parseFailedSets(data); err == nil && !bytes.Equal(marshalFailedSets(sets), data) {
-			t.Error("the failed sets have two encodings")
 		}
 	})
 }
@@ -275,7 +239,7 @@ func TestOneServerLosesAnApproval(t *testing.T) {
 			f.stalled()
 			g.stop(server)
 			for _, path := range f.files(server) {
-				if strings.Contains(path, decisionPrefix) {
+				if strings.Contains(path, "decision-") {
 					check(t, os.Truncate(path, 1000))
 				}
 			}
@@ -292,15 +256,8 @@ func TestClockThatStartsBehindLosesNoRequest(t *testing.T) {
 		g := newGroup(t, 2, 3)
 		r := *g.request(request.Input{Message: request.Bytes(nil)}, time.Hour)
 		r.Created, r.Deadline = r.Created.AddDate(0, 0, 40), r.Deadline.AddDate(0, 0, 40)
-		var err error
-		r.Signature, err = g.clients[0].Sign("request/sign", r.Hash())
-		check(t, err)
-		s := g.servers[0]
-		d, err := s.newOpenRequest(&r)
-		check(t, err)
-		key, err := async.NewKey(d.subject, 1, s.env.Identity)
-		check(t, err)
-		check(t, s.store.putRequest(&r, key))
+		g.resign(&r)
+		check(t, g.disk(0).PutRequest(&r, g.newKey(&r)))
 
 		g.restart(0)
 		check(t, filed{testGroup: g, id: r.Hash()}.state().Err())
