@@ -126,10 +126,13 @@ func TestChangedAnswerIsNoticed(t *testing.T) {
 
 func TestTransitRoutesAreKept(t *testing.T) {
 	releasetest.Each(t, func(t *testing.T, old releasetest.Release) {
-		g := newOldGroup(t, old.Program, group.ProfileCoordinator, 2, 2)
+		g := old.Keygen(t, group.ProfileCoordinator, 2, 2, "--external-mu")
 		const token = "a-token-of-enough-characters"
 		tokens := daemontest.File(t, []byte(token))
-		input := base64.StdEncoding.EncodeToString([]byte("hello"))
+		input := base64.StdEncoding.EncodeToString(make([]byte, 64)) // the size of a μ
+		// The server refuses a field that it does not know, so these calls send them all.
+		const options = `"key_version":1,"marshaling_algorithm":"jws"`
+		item := fmt.Sprintf(`"input":%q,"signature_context":"Y3R4"`, input)
 		tour := func(p daemontest.Program) facts {
 			s := openSite(t, p, "transit", "--dir", g.Dir, "--token-file", tokens)
 			s.token = token
@@ -141,11 +144,12 @@ func TestTransitRoutesAreKept(t *testing.T) {
 			}
 			for _, method := range []string{"POST", "PUT"} {
 				var signed struct{ Data struct{ Signature string } }
-				must(t, json.Unmarshal(s.call(method+" /v1/transit/sign/quorate", "", fmt.Sprintf(`{"input":%q}`, input)), &signed))
-				item := fmt.Sprintf(`{"input":%q,"signature":%q}`, input, signed.Data.Signature)
-				s.call(method+" /v1/transit/verify/quorate", "", item)
-				s.call(method+" /v1/transit/verify/quorate", "", `{"batch_input":[`+item+`]}`)
-				s.call(method+" /v1/transit/sign/quorate", "", fmt.Sprintf(`{"batch_input":[{"input":%q,"reference":"a"}]}`, input))
+				must(t, json.Unmarshal(s.call(method+" /v1/transit/sign/quorate", "", "{"+item+","+options+"}"), &signed))
+				signedItem := fmt.Sprintf(`%s,"signature":%q`, item, signed.Data.Signature)
+				s.call(method+" /v1/transit/verify/quorate", "", "{"+signedItem+","+options+"}")
+				s.call(method+" /v1/transit/verify/quorate", "", `{"batch_input":[{`+signedItem+`}],`+options+"}")
+				s.call(method+" /v1/transit/sign/quorate", "", `{"batch_input":[{`+item+`,"reference":"a"}]}`)
+				s.call(method+" /v1/transit/sign/quorate", "", fmt.Sprintf(`{"input":%q,"prehashed":true,"hash_algorithm":"mldsa-mu"}`, input))
 			}
 			return s.facts
 		}
