@@ -9,10 +9,13 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"sync"
 	"testing"
 	"time"
 )
+
+const command = "github.com/quorate/quorate/cmd/quorate"
 
 var scratch string
 
@@ -45,7 +48,7 @@ func Build(source, dir string) (Program, error) {
 		path += ".exe"
 	}
 	// With -trimpath, as in the Makefile, nothing is compiled a second time.
-	cmd := exec.Command("go", "build", "-trimpath", "-ldflags=-w", "-o", path, "github.com/quorate/quorate/cmd/quorate")
+	cmd := exec.Command("go", "build", "-trimpath", "-ldflags=-w", "-o", path, command)
 	cmd.Dir = source
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("%w: %s", err, out)
@@ -53,7 +56,20 @@ func Build(source, dir string) (Program, error) {
 	return Program(path), nil
 }
 
-var build = sync.OnceValues(func() (Program, error) { return Build(".", scratch) })
+var build = sync.OnceValues(func() (Program, error) {
+	// go test repeats a cached result unless something that the test itself has
+	// opened has changed. So open the directories from which the command is built.
+	dirs, err := exec.Command("go", "list", "-deps", "-f", "{{if and .Module .Module.Main}}{{.Dir}}{{end}}", command).Output()
+	if err != nil {
+		return "", fmt.Errorf("go list: %w", err)
+	}
+	for dir := range strings.Lines(string(dirs)) {
+		if _, err := os.ReadDir(strings.TrimSpace(dir)); err != nil {
+			return "", err
+		}
+	}
+	return Build(".", scratch)
+})
 
 // Current returns the checkout's own command, which it builds on first use.
 func Current(t testing.TB) Program {
