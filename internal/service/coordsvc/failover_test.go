@@ -201,8 +201,11 @@ func TestRefusingSignerIsPassedOverForAWhile(t *testing.T) {
 func TestSlowSignerIsPassedOverOrAwaited(t *testing.T) {
 	for _, slowAt := range []byte{0, round3} { // 0 is its decision
 		withGroup(t, 2, 3, func(t *testing.T, g *rig) {
+			var slowed atomic.Int64 // the latest call that was
+			slowed.Store(-1)
 			g.onReply(1, func(m *servicetest.Message) {
-				if _, kind := frameOf(m); kind == slowAt {
+				// Only a call's first batch is slow, since luck decides how many follow.
+				if _, kind := frameOf(m); kind == slowAt && slowed.Swap(int64(m.Call)) != int64(m.Call) {
 					m.Wait(4 * time.Second)
 				}
 			})
