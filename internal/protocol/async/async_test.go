@@ -169,6 +169,16 @@ func TestThresholdApprovalsGiveTheKey(t *testing.T) {
 	}
 }
 
+func TestTheLastOfTheMostSignersApproves(t *testing.T) {
+	g := grouptest.DealParams(t, mldsa.MLDSA44, group.Plan{Profile: group.ProfileAsync, Threshold: 2, Signers: group.MaxSigners})
+	r := newRound(t, g, "message")
+	r.deliver(r.approval(group.MaxSigners))
+	r.deliver(r.approval(128))
+	if !r.load() {
+		t.Error("their approvals did not give the key")
+	}
+}
+
 func TestHalvesAreFresh(t *testing.T) {
 	r := newRound(t, grouptest.Deal(t, group.ProfileAsync, 2, 3), "message")
 	first, second := r.deliver(r.approval(1)), r.deliver(r.approval(1))

@@ -56,8 +56,8 @@ func failure(why error) *asyncpb.Ending {
 
 func atMost[T any](s []T, n int) []T { return s[:min(len(s), n)] }
 
-// A changeSignal lets callers wait for the next change to something. Its owner's lock
-// guards it.
+// A changeSignal lets callers wait for the next change to something. Its owner's
+// lock guards it.
 type changeSignal struct {
 	version uint64
 	changed chan struct{}
