@@ -60,12 +60,13 @@ type meter struct {
 	timeout        time.Duration
 	bytes, flights atomic.Int64
 	sent           atomic.Bool // since the last wait
+	silence        silence
 }
 
 func (m *meter) watch(mesh link.Mesh) link.Mesh {
 	watched := link.Mesh{Self: mesh.Self, Conns: make([]link.Conn, mesh.Size())}
 	for _, peer := range mesh.Peers() {
-		watched.Conns[peer] = meteredConn{mesh.Conns[peer], m}
+		watched.Conns[peer] = meteredConn{mesh.Conns[peer], m, peer}
 	}
 	return watched
 }
@@ -76,6 +77,7 @@ func (m *meter) take() Cost { return Cost{Bytes: m.bytes.Swap(0), Flights: m.fli
 type meteredConn struct {
 	link.Conn
 	meter *meter
+	peer  int
 }
 
 func (c meteredConn) Send(ctx context.Context, frame []byte) error {
@@ -88,6 +90,8 @@ func (c meteredConn) Recv(ctx context.Context) ([]byte, error) {
 	if c.meter.sent.Swap(false) {
 		c.meter.flights.Add(1)
 	}
+	c.meter.silence.await(c.peer)
+	defer c.meter.silence.done(c.peer)
 	bounded, cancel := context.WithTimeout(ctx, c.meter.timeout)
 	defer cancel()
 	frame, err := c.Conn.Recv(bounded)

@@ -172,6 +172,7 @@ func (r *Run) agreeSizes(ctx context.Context, config Config) error {
 func (r *Run) report(began time.Time, work Report) {
 	work.Cost = work.Plus(r.meter.take())
 	work.Time = time.Since(began)
+	r.meter.silence.measure(work.Cost)
 	r.update(func(s *Stats) {
 		if work.Online {
 			s.Online = s.Online.Plus(work.Cost)
