@@ -7,7 +7,7 @@ LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 FUZZTIME ?= 10s
 
-.PHONY: build demo test test-race test-long test-install vet cross lint fuzz dist timing performance generate clean
+.PHONY: build demo test test-race test-long test-install vet cross lint fuzz mutants dist timing performance generate clean
 
 build:
 	$(GO) build -trimpath -o bin/quorate ./cmd/quorate
@@ -50,6 +50,10 @@ $(LINT):
 fuzz:
 	@set -e; grep -rEo --include='*_test.go' '^func Fuzz\w+' . | while IFS=': ' read -r file _ name; do \
 		$(GO) test -trimpath -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) "$$(dirname $$file)"; done
+
+# Takes guards out one at a time, and requires a test to fail. ONLY=AREA or AREA/NAME picks some.
+mutants:
+	$(GO) run -trimpath ./internal/dev/mutants $(ONLY)
 
 timing:
 	QUORATE_TIMING=1 $(GO) test -trimpath -count=1 -p 1 -v -run Timing ./internal/protocol/coordinator ./internal/dev/timingtest
