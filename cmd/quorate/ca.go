@@ -23,8 +23,6 @@ import (
 
 func init() { register(newCACommand) }
 
-const caRecordFile = "ca.db"
-
 func newCACommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "ca",
@@ -56,13 +54,13 @@ func recordFlag(cmd *cobra.Command, t *target) func() (*ca.Record, error) {
 // has no such home keeps the record itself.
 func (t *target) recordPath() string {
 	if t.home != "" {
-		return filepath.Join(t.home, caRecordFile)
+		return filepath.Join(t.home, ca.RecordFile)
 	}
-	own, home := filepath.Join(t.dir, caRecordFile), filepath.Join(t.dir, group.Client.String())
+	own, home := filepath.Join(t.dir, ca.RecordFile), filepath.Join(t.dir, group.Client.String())
 	if exists(own) || !exists(home) {
 		return own
 	}
-	return filepath.Join(home, caRecordFile)
+	return filepath.Join(home, ca.RecordFile)
 }
 
 func exists(path string) bool {

@@ -16,6 +16,7 @@ import (
 	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/pki/ca"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/client"
 	"github.com/quorate/quorate/internal/transport"
@@ -79,6 +80,9 @@ func checkIntact(home *store.Home, current *store.Epoch) error {
 		return err
 	}
 	if err := checkChain(home); err != nil {
+		return err
+	}
+	if err := ca.VerifyRecord(home.Path(ca.RecordFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	if _, err := config.Load(home.Path(store.ConfigFile)); err != nil || current.Party == group.Client {

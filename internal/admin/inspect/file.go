@@ -19,6 +19,7 @@ import (
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/pki/ca"
 	"github.com/quorate/quorate/internal/pki/jose"
 	"github.com/quorate/quorate/internal/pki/keyfile"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
@@ -36,6 +37,9 @@ func file(path string) (*Report, error) {
 	}
 	switch name := filepath.Base(path); {
 	case isBolt(head) && strings.HasPrefix(name, "ca"):
+		if err := ca.VerifyRecord(path); err != nil {
+			return nil, err
+		}
 		return (&Report{Kind: "record of a certificate authority"}).add("to list it", "quorate ca list"), nil
 	case isBolt(head), bytes.Contains(textfile.Clean(head), []byte("quorate audit log")):
 		return auditLog(path)

@@ -1,11 +1,12 @@
 // Package boltfile opens bbolt files that are records to keep: it never starts
 // a new database in a missing or emptied file, reports damage as an error, and
-// lets processes take turns.
+// lets processes take turns. A Store adds checksums, for data that has none.
 package boltfile
 
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -26,14 +27,25 @@ const (
 	minSize = 4 * 4096 // bbolt begins with four pages
 )
 
-// ErrDamaged marks a file that bbolt cannot read. This process may keep such a
-// file locked until it exits, because bbolt's mapping outlives the fault.
-var ErrDamaged = errors.New("the file is damaged or cut short; restore it from a backup")
+var (
+	// ErrDamaged marks a file that is not as it was written.
+	ErrDamaged = errors.New("the file is damaged or cut short; restore it from a backup")
+	// ErrFormat marks a file that holds something else than its reader knows.
+	ErrFormat = errors.New("the file is not in the format")
+)
+
+func unreadable(err error) error {
+	if errors.Is(err, io.EOF) {
+		return ErrDamaged
+	}
+	return err
+}
 
 // File is an open database, locked against writers in other processes.
 type File struct {
-	db   *bolt.DB
-	info fs.FileInfo
+	db    *bolt.DB
+	info  fs.FileInfo
+	pages *pages // as they were at Open
 }
 
 // Open opens an existing database, waiting its turn.
@@ -72,6 +84,16 @@ func Open(path string, readOnly bool) (*File, error) {
 }
 
 func tryOpen(path string, readOnly bool) (*File, error) {
+	if !readOnly {
+		// To write, bbolt loads the list of free pages as it opens the file.
+		f, err := tryOpen(path, true)
+		if err == nil {
+			err = f.Close()
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
 	f := new(File)
 	var handle *os.File
 	options := &bolt.Options{
@@ -90,20 +112,36 @@ func tryOpen(path string, readOnly bool) (*File, error) {
 		},
 	}
 	err := guard(func() (err error) {
-		f.db, err = bolt.Open(path, 0o600, options)
-		return err
+		if f.db, err = bolt.Open(path, 0o600, options); err != nil {
+			return err
+		}
+		if f.pages, err = readPages(handle, f.db.Info().PageSize); err != nil || readOnly {
+			return err
+		}
+		return f.pages.checkFree()
 	})
 	if err == nil {
 		return f, nil
 	}
-	if handle != nil {
+	if f.db != nil {
+		_ = f.db.Close()
+	} else if handle != nil {
 		_ = handle.Close()
 	}
-	if errors.Is(err, bolterrors.ErrInvalid) || errors.Is(err, bolterrors.ErrChecksum) {
+	if errors.Is(err, bolterrors.ErrInvalid) || errors.Is(err, bolterrors.ErrChecksum) || errors.Is(err, bolterrors.ErrVersionMismatch) {
 		err = ErrDamaged
 	}
 	return nil, err
 }
+
+// Check verifies the pages that lead to the keys from lo to hi, or to the end
+// if hi is nil. Call it before bbolt looks for those keys, and before the file's
+// first commit. It shows that no key is out of order or left out, and leaves
+// the bytes of keys and values to the caller.
+func (f *File) Check(lo, hi []byte) error { return f.pages.visit(&f.pages.root, lo, hi) }
+
+// CheckAll is Check for every key, and also shows that no page has been lost.
+func (f *File) CheckAll() error { return f.pages.visitAll() }
 
 // View runs fn in a read-only transaction.
 func (f *File) View(fn func(*bolt.Tx) error) error {

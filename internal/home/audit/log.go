@@ -3,8 +3,6 @@ package audit
 import (
 	"bytes"
 	"context"
-	"crypto/sha256"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -217,9 +215,6 @@ func (l *Log) flush() {
 }
 
 func (l *Log) commit(batch []Entry) error {
-	if errors.Is(l.Err(), boltfile.ErrDamaged) {
-		return boltfile.ErrDamaged // and may stay locked, so do not wait for it
-	}
 	if err := l.acquire(); err != nil {
 		return err
 	}
@@ -237,7 +232,7 @@ func (l *Log) commit(batch []Entry) error {
 				return err
 			}
 		}
-		return nil
+		return b.SetSequence(head.Seq)
 	}))
 	if err != nil {
 		return err
@@ -256,20 +251,16 @@ func (l *Log) acquire() (err error) {
 	if l.file, err = boltfile.Open(l.path, false); err != nil {
 		return err
 	}
-	return l.file.View(withEntries(func(b *bolt.Bucket) error {
+	return viewEntries(l.file, l.head.Seq, l.head.Seq, func(b *bolt.Bucket) error {
 		if l.head.Seq > 0 && !bytes.HasPrefix(b.Get(entryKey(l.head.Seq)), l.head.Hash[:]) {
 			return fmt.Errorf("%w: entry %d is gone since this process saw it", ErrBroken, l.head.Seq)
 		}
-		key, value := b.Cursor().Last()
-		if key == nil {
-			return nil
+		head, err := lastHead(l.file, b)
+		if err == nil {
+			l.head = head
 		}
-		if len(key) != 8 || len(value) < sha256.Size {
-			return fmt.Errorf("%w: its last entry is malformed", ErrBroken)
-		}
-		l.head = Head{Seq: binary.BigEndian.Uint64(key), Hash: [sha256.Size]byte(value)}
-		return nil
-	}))
+		return err
+	})
 }
 
 func (l *Log) release() error {

@@ -3,7 +3,6 @@ package audit
 import (
 	"bufio"
 	"bytes"
-	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -23,7 +22,8 @@ import (
 const (
 	// chunkSize is how much a reader copies in one turn at the file. It holds
 	// no lock while its caller works, so a slow pager cannot stall a daemon.
-	chunkSize = 8 << 20
+	chunkSize    = 8 << 20
+	chunkEntries = 8192
 
 	// maxLine bounds a line of an export. JSON escapes a byte in at most six.
 	maxLine = 128 << 10
@@ -39,43 +39,45 @@ type Records = iter.Seq2[Record, error]
 func Read(path string) Records {
 	return func(yield func(Record, error) bool) {
 		for head, more := genesis(), true; more; {
-			var values [][]byte
-			var err error
-			if values, more, err = readChunk(path, head.Seq+1); err != nil {
-				yield(Record{}, fmt.Errorf("cannot read the audit log %s: %w", path, err))
-				return
-			}
+			values, rest, err := readChunk(path, head.Seq+1)
 			for _, v := range values {
-				split := min(len(v), sha256.Size)
-				r, err := head.follow(v[split:], v[:split])
+				r, err := head.followStored(v)
 				if !yield(r, err) || err != nil {
 					return
 				}
 				head = r.Head
 			}
+			if more = rest; err != nil {
+				yield(Record{}, fmt.Errorf("cannot read the audit log %s: %w", path, err))
+				return
+			}
 		}
 	}
 }
 
-// readChunk copies stored values, beginning with entry number from.
+// readChunk copies stored values, beginning with entry number from. With an
+// error it returns those that come before the damage.
 func readChunk(path string, from uint64) (values [][]byte, more bool, err error) {
 	f, err := boltfile.Open(path, true)
 	if err != nil {
 		return nil, false, err
 	}
-	err = f.View(withEntries(func(b *bolt.Bucket) error {
+	err = viewEntries(f, from, from+chunkEntries, func(b *bolt.Bucket) error {
 		c, size := b.Cursor(), 0
 		key, value := c.Seek(entryKey(from))
-		for ; key != nil && size < chunkSize; key, value = c.Next() {
-			if len(value) > maxLine {
-				return boltfile.ErrDamaged
+		for ; key != nil && size < chunkSize && len(values) < chunkEntries; key, value = c.Next() {
+			if seq := from + uint64(len(values)); len(value) > maxLine || !bytes.Equal(key, entryKey(seq)) {
+				return fmt.Errorf("%w: entry %d was altered or removed", ErrBroken, seq)
 			}
 			values = append(values, bytes.Clone(value))
 			size += len(key) + len(value)
 		}
-		more = key != nil
-		return nil
-	}))
+		if more = key != nil; more {
+			return nil
+		}
+		_, err := lastHead(f, b)
+		return err
+	})
 	return values, more, errors.Join(err, f.Close())
 }
 

@@ -35,9 +35,9 @@ func Describe(c *x509.Certificate, now time.Time) Entry {
 // List returns the record's entries, oldest first.
 func (r *Record) List(now time.Time) ([]Entry, error) {
 	entries := []Entry{}
-	err := r.use(false, func(b buckets) error {
+	err := r.use(false, func(tx *boltfile.Tx) error {
 		index := make(map[Serial]int)
-		err := b.issued.ForEach(func(key, der []byte) error {
+		err := tx.ForEach(issued, func(key, der []byte) error {
 			c, err := x509.ParseCertificate(der)
 			if err != nil {
 				return boltfile.ErrDamaged
@@ -48,7 +48,7 @@ func (r *Record) List(now time.Time) ([]Entry, error) {
 		if err != nil {
 			return err
 		}
-		return b.revoked.ForEach(func(key, value []byte) error {
+		return tx.ForEach(revoked, func(key, value []byte) error {
 			i, ok := index[Serial(key)]
 			if !ok {
 				i, entries = len(entries), append(entries, Entry{Serial: Serial(key)})

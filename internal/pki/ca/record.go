@@ -12,22 +12,28 @@ import (
 	"slices"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/quorate/quorate/internal/base/boltfile"
 	"github.com/quorate/quorate/internal/base/fault"
 )
 
-// formatName is the record's top bucket, and carries its version. That bucket
-// holds the CA's public key under "key", and its sequence is the last CRL number.
-const formatName = "quorate ca record v1"
+// RecordFile is the name of the record in a client's home.
+const RecordFile = "ca.db"
+
+// formatName carries the record's version.
+const formatName = "quorate ca record v2"
+
+const (
+	// settings holds keyName and crlNumberName.
+	settings boltfile.Table = "settings"
+	// issued maps a Serial to the certificate's DER.
+	issued boltfile.Table = "issued"
+	// revoked maps a Serial to a Reason, and Unix seconds as 8 big-endian bytes.
+	revoked boltfile.Table = "revoked"
+)
 
 var (
-	keyName = []byte("key")
-	// issuedName maps a Serial to the certificate's DER.
-	issuedName = []byte("issued")
-	// revokedName maps a Serial to a Reason, and Unix seconds as 8 big-endian bytes.
-	revokedName = []byte("revoked")
+	keyName       = []byte("key") // the CA's public key
+	crlNumberName = []byte("crl") // the last CRL number, as 8 big-endian bytes
 )
 
 // Refusals that come from the record.
@@ -44,51 +50,53 @@ type Record struct {
 	Key  *mldsa.PublicKey
 }
 
-type buckets struct{ top, issued, revoked *bolt.Bucket }
+func storeAt(path string) boltfile.Store {
+	return boltfile.Store{Path: path, Format: formatName, OldFormat: formatV1, Import: importV1}
+}
 
-func (r *Record) use(write bool, fn func(buckets) error) error {
-	f, err := boltfile.Open(r.Path, !write)
-	if errors.Is(err, fs.ErrNotExist) {
-		err = ErrNoRecord
-	}
-	if err != nil {
-		return fault.Input(fmt.Errorf("cannot open the CA's record %s: %w", r.Path, err))
-	}
-	run := f.View
-	if write {
-		run = f.Update
-	}
-	err = run(func(tx *bolt.Tx) error {
-		top := tx.Bucket([]byte(formatName))
-		if top == nil {
-			return fault.Input(fmt.Errorf("it is not in the format %q; a newer quorate may have written it", formatName))
-		}
-		if !bytes.Equal(top.Get(keyName), r.Key.Bytes()) {
-			return ErrOtherRecord
-		}
-		return fn(buckets{top, top.Bucket(issuedName), top.Bucket(revokedName)})
-	})
-	if err := errors.Join(err, f.Close()); err != nil {
-		return fmt.Errorf("the CA's record %s: %w", r.Path, err)
+// VerifyRecord reads all of the record at path, and reports any damage.
+func VerifyRecord(path string) error {
+	if err := storeAt(path).Verify(); err != nil {
+		return fmt.Errorf("the CA's record %s: %w", path, err)
 	}
 	return nil
 }
 
+func (r *Record) use(write bool, fn func(*boltfile.Tx) error) error {
+	run, opened := storeAt(r.Path).View, false
+	if write {
+		run = storeAt(r.Path).Update
+	}
+	err := run(func(tx *boltfile.Tx) error {
+		opened = true
+		if !bytes.Equal(tx.Get(settings, keyName), r.Key.Bytes()) {
+			return ErrOtherRecord
+		}
+		return fn(tx)
+	})
+	if err == nil {
+		return nil
+	}
+	if opened {
+		return fmt.Errorf("the CA's record %s: %w", r.Path, err)
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		err = ErrNoRecord
+	}
+	return fault.Input(fmt.Errorf("cannot open the CA's record %s: %w", r.Path, err))
+}
+
 // prepare creates the record if there is none, and shows that it can be written.
 func (r *Record) prepare() error {
-	err := boltfile.Create(r.Path, func(tx *bolt.Tx) error {
-		top, err := tx.CreateBucket([]byte(formatName))
-		if err != nil {
-			return err
-		}
-		_, issuedErr := top.CreateBucket(issuedName)
-		_, revokedErr := top.CreateBucket(revokedName)
-		return errors.Join(issuedErr, revokedErr, top.Put(keyName, r.Key.Bytes()))
+	err := storeAt(r.Path).Create(func(tx *boltfile.Tx) error {
+		tx.Put(settings, keyName, r.Key.Bytes())
+		tx.Put(settings, crlNumberName, make([]byte, 8))
+		return nil
 	})
 	if err != nil {
 		return err
 	}
-	return r.use(true, func(buckets) error { return nil })
+	return r.use(true, func(*boltfile.Tx) error { return nil })
 }
 
 func (r *Record) add(c *x509.Certificate) error {
@@ -96,11 +104,12 @@ func (r *Record) add(c *x509.Certificate) error {
 	if err != nil {
 		return err
 	}
-	return r.use(true, func(b buckets) error {
-		if old := b.issued.Get(serial[:]); old != nil && !bytes.Equal(old, c.Raw) {
+	return r.use(true, func(tx *boltfile.Tx) error {
+		if old := tx.Get(issued, serial[:]); old != nil && !bytes.Equal(old, c.Raw) {
 			return fmt.Errorf("another certificate has the serial %s", serial)
 		}
-		return b.issued.Put(serial[:], c.Raw)
+		tx.Put(issued, serial[:], c.Raw)
+		return nil
 	})
 }
 
@@ -133,17 +142,15 @@ func (r *Record) Revoke(serials []Serial, reason Reason, unrecorded bool, now ti
 	// Within a transaction, bbolt takes linear time only for keys in order.
 	serials = slices.SortedFunc(slices.Values(serials), func(a, b Serial) int { return bytes.Compare(a[:], b[:]) })
 	value := binary.BigEndian.AppendUint64([]byte{byte(reason)}, uint64(now.Unix()))
-	err = r.use(true, func(b buckets) error {
+	err = r.use(true, func(tx *boltfile.Tx) error {
 		for _, s := range serials {
-			if b.revoked.Get(s[:]) != nil {
+			if tx.Get(revoked, s[:]) != nil {
 				continue
 			}
-			if !unrecorded && b.issued.Get(s[:]) == nil {
+			if !unrecorded && tx.Get(issued, s[:]) == nil {
 				return fmt.Errorf("%w: serial %s; check `quorate ca list`, or pass --unrecorded if it was issued elsewhere", ErrNotIssued, s)
 			}
-			if err := b.revoked.Put(s[:], value); err != nil {
-				return err
-			}
+			tx.Put(revoked, s[:], value)
 			added++
 		}
 		return nil
@@ -160,16 +167,14 @@ func parseRevocation(value []byte) (Reason, time.Time, error) {
 
 // nextCRL spends a CRL number, and returns it with the entries of that moment.
 func (r *Record) nextCRL(minNumber uint64) (number uint64, entries []x509.RevocationListEntry, err error) {
-	err = r.use(true, func(b buckets) error {
-		if b.top.Sequence() == math.MaxUint64 {
+	err = r.use(true, func(tx *boltfile.Tx) error {
+		last := binary.BigEndian.Uint64(tx.Get(settings, crlNumberName))
+		if last == math.MaxUint64 {
 			return errors.New("its CRL numbers are used up")
 		}
-		number = max(b.top.Sequence()+1, minNumber)
-		if err := b.top.SetSequence(number); err != nil {
-			return err
-		}
-		entries = make([]x509.RevocationListEntry, 0, b.revoked.Stats().KeyN)
-		return b.revoked.ForEach(func(key, value []byte) error {
+		number = max(last+1, minNumber)
+		tx.Put(settings, crlNumberName, binary.BigEndian.AppendUint64(nil, number))
+		return tx.ForEach(revoked, func(key, value []byte) error {
 			reason, at, err := parseRevocation(value)
 			entries = append(entries, x509.RevocationListEntry{SerialNumber: Serial(key).number(), RevocationTime: at, ReasonCode: int(reason)})
 			return err
@@ -180,8 +185,8 @@ func (r *Record) nextCRL(minNumber uint64) (number uint64, entries []x509.Revoca
 
 // Certificate returns the DER of the certificate with the given serial.
 func (r *Record) Certificate(serial Serial) (der []byte, err error) {
-	err = r.use(false, func(b buckets) error {
-		if der = bytes.Clone(b.issued.Get(serial[:])); der == nil {
+	err = r.use(false, func(tx *boltfile.Tx) error {
+		if der = bytes.Clone(tx.Get(issued, serial[:])); der == nil {
 			return fmt.Errorf("%w: serial %s; check `quorate ca list`", ErrNotIssued, serial)
 		}
 		return nil
