@@ -14,8 +14,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/textfile"
@@ -30,21 +28,16 @@ var ErrUnusable = errors.New("this party refuses everything until its policy is 
 type Engine struct {
 	path string
 
-	mu       sync.Mutex
-	policy   *Policy
-	loaded   fs.FileInfo // the file as it was before policy was read
-	limiters map[digest.Digest]*limiter
-	trusted  map[digest.Digest]string
-}
-
-type limiter struct {
-	rate Rate
-	*rate.Limiter
+	mu      sync.Mutex
+	policy  *Policy
+	loaded  fs.FileInfo // the file as it was before policy was read
+	buckets map[digest.Digest]*bucket
+	trusted map[digest.Digest]string
 }
 
 // Open reads the policy file at path.
 func Open(path string) (*Engine, error) {
-	e := &Engine{path: path, limiters: make(map[digest.Digest]*limiter), trusted: make(map[digest.Digest]string)}
+	e := &Engine{path: path, buckets: make(map[digest.Digest]*bucket), trusted: make(map[digest.Digest]string)}
 	if err := e.refresh(); err != nil {
 		return nil, err
 	}
@@ -140,7 +133,7 @@ func (e *Engine) checkLimits(c *Client, r *request.Request) error {
 	if err := c.Allows(r); err != nil {
 		return err
 	}
-	if !e.takeToken(c) {
+	if !e.withinRate(c, r) {
 		return fmt.Errorf("%w of %s; try again later", ErrRate, c.Rate)
 	}
 	return nil
@@ -158,22 +151,6 @@ func (c *Client) Allows(r *request.Request) error {
 		return fmt.Errorf("%w: %d bytes, over %d", ErrSize, r.Size, c.MaxSize.bytes)
 	}
 	return nil
-}
-
-// takeToken draws on the client's bucket, which holds one period's requests.
-// Buckets outlive a reload unless their rate changes.
-func (e *Engine) takeToken(c *Client) bool {
-	if c.Rate == (Rate{}) {
-		return true
-	}
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	l := e.limiters[c.Fingerprint]
-	if l == nil || l.rate != c.Rate {
-		l = &limiter{c.Rate, rate.NewLimiter(rate.Limit(float64(c.Rate.count)/c.Rate.period.Seconds()), c.Rate.count)}
-		e.limiters[c.Fingerprint] = l
-	}
-	return l.Allow()
 }
 
 // describeRequest returns the JSON that the policy's command sees.
