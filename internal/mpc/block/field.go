@@ -47,9 +47,9 @@ func addProducts(sums []product, a, b []Block) {
 		p := &sums[row]
 		for i, y := range b {
 			x := a[row*len(b)+i]
-			p.lo = p.lo.XOR(clmul(x.Lo, y.Lo))
-			p.mid = p.mid.XOR(clmul(x.Lo^x.Hi, y.Lo^y.Hi))
-			p.hi = p.hi.XOR(clmul(x.Hi, y.Hi))
+			p.lo = p.lo.XOR(CarrylessProduct(x.Lo, y.Lo))
+			p.mid = p.mid.XOR(CarrylessProduct(x.Lo^x.Hi, y.Lo^y.Hi))
+			p.hi = p.hi.XOR(CarrylessProduct(x.Hi, y.Hi))
 		}
 	}
 }
@@ -64,9 +64,9 @@ func (p *product) reduce() Block {
 	return Block{w0, w1}
 }
 
-// clmul returns the carry-less product of x and y. The high word is the low
+// CarrylessProduct multiplies x and y as polynomials. The high word is the low
 // word of the product of the reversed operands, reversed.
-func clmul(x, y uint64) Block {
+func CarrylessProduct(x, y uint64) Block {
 	return Block{clmulLow(x, y), bits.Reverse64(clmulLow(bits.Reverse64(x), bits.Reverse64(y))) >> 1}
 }
 
