@@ -4,6 +4,7 @@
 package mldsatest
 
 import (
+	"bytes"
 	stdmldsa "crypto/mldsa"
 	"crypto/sha3"
 	"encoding/hex"
@@ -156,5 +157,27 @@ func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
+	}
+}
+
+// Verdicts returns what the two range checks of FIPS 204, Algorithm 7, say
+// of each attempt of c, up to the one that is its signature.
+func (c *Case) Verdicts() (verdicts []bool) {
+	pk := c.Key.Public
+	p := pk.Params()
+	for {
+		y := c.Nonce(len(verdicts))
+		w, w1, cs2, z := make([]mldsa.Poly, p.K), make([]mldsa.Poly, p.K), make([]mldsa.Poly, p.K), make([]mldsa.Poly, p.L)
+		pk.Mul(w, y)
+		p.HighBits(w1, w)
+		challenge := p.Challenge(&c.Mu, w1)
+		challenge.MulNTT(z, mldsa.Transformed(c.Key.Secret.S1))
+		challenge.MulNTT(cs2, mldsa.Transformed(c.Key.Secret.S2))
+		mldsa.Add(z, z, y)
+		mldsa.Sub(w, w, cs2)
+		verdicts = append(verdicts, p.Accepts(z, w))
+		if bytes.Equal(challenge.Seed, c.Signature[:len(challenge.Seed)]) {
+			return verdicts
+		}
 	}
 }

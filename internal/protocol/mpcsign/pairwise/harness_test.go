@@ -109,30 +109,8 @@ func caseTrial(c *mldsatest.Case, parties int) *trial {
 func firstTryCase(t testing.TB, p *mldsa.Params) *mldsatest.Case {
 	t.Helper()
 	for n := 0; ; n++ {
-		if c := mldsatest.StdCase(t, p, n); len(plainVerdicts(c)) == 1 {
+		if c := mldsatest.StdCase(t, p, n); len(c.Verdicts()) == 1 {
 			return c
-		}
-	}
-}
-
-// plainVerdicts returns what the two range checks of FIPS 204, Algorithm 7, say
-// of each attempt of c, up to the one that is its signature.
-func plainVerdicts(c *mldsatest.Case) (verdicts []bool) {
-	pk := c.Key.Public
-	p := pk.Params()
-	for {
-		y := c.Nonce(len(verdicts))
-		w, w1, cs2, z := make([]mldsa.Poly, p.K), make([]mldsa.Poly, p.K), make([]mldsa.Poly, p.K), make([]mldsa.Poly, p.L)
-		pk.Mul(w, y)
-		p.HighBits(w1, w)
-		challenge := p.Challenge(&c.Mu, w1)
-		challenge.MulNTT(z, mldsa.Transformed(c.Key.Secret.S1))
-		challenge.MulNTT(cs2, mldsa.Transformed(c.Key.Secret.S2))
-		mldsa.Add(z, z, y)
-		mldsa.Sub(w, w, cs2)
-		verdicts = append(verdicts, p.Accepts(z, w))
-		if slices.Equal(challenge.Seed, c.Signature[:len(challenge.Seed)]) {
-			return verdicts
 		}
 	}
 }

@@ -16,7 +16,7 @@ func reproduce(t *testing.T, tr *trial, c *mldsatest.Case) {
 	if !bytes.Equal(tr.mustStart(t).sign(t, c.Mu), c.Signature) {
 		t.Errorf("%s: a valid signature, but not the standard's", c.Name)
 	}
-	if got, want := tr.runs[0].Stats().Tried, len(plainVerdicts(c)); got != int64(want) {
+	if got, want := tr.runs[0].Stats().Tried, len(c.Verdicts()); got != int64(want) {
 		t.Errorf("%s: %d attempts, want %d", c.Name, got, want)
 	}
 }
@@ -25,7 +25,7 @@ func reproduce(t *testing.T, tr *trial, c *mldsatest.Case) {
 func secondTryCase(t *testing.T, p *mldsa.Params) *mldsatest.Case {
 	t.Helper()
 	for n := 0; ; n++ {
-		if c := mldsatest.StdCase(t, p, n); len(plainVerdicts(c)) == 2 {
+		if c := mldsatest.StdCase(t, p, n); len(c.Verdicts()) == 2 {
 			return c
 		}
 	}
@@ -60,7 +60,7 @@ func TestACVPSigGen(t *testing.T) {
 func TestRejectionByTheHintGoesOnToTheNextAttempt(t *testing.T) {
 	for n := 0; ; n++ {
 		c := mldsatest.StdCase(t, mldsa.MLDSA44, n)
-		if verdicts := plainVerdicts(c); len(verdicts) > 1 && len(verdicts) < 5 && verdicts[0] {
+		if verdicts := c.Verdicts(); len(verdicts) > 1 && len(verdicts) < 5 && verdicts[0] {
 			for _, width := range []int{1, 4} {
 				tr := caseTrial(c, 2)
 				tr.width, tr.batch = width, width
