@@ -15,8 +15,7 @@ import (
 // shared, and among how many parties, is its own affair. All parties make the
 // same calls in the same order. After any error but [ErrLoadRefused], the run ends.
 //
-// A Run makes one call at a time. But the pool is the Run's, and Respond is
-// handed all that it uses up, so it depends on no Prepare that is under way.
+// A Run makes one call at a time, unless it has a [ConcurrentEngine].
 type Engine interface {
 	// Load loads the share that the engine was started with. It is called once,
 	// before any Prepare, unless there is a JobLoader.
@@ -35,11 +34,11 @@ type Engine interface {
 	Sizes(memory int64, attempts, loads int) Sizes
 	// Gates is what the steps cost.
 	Gates() Gates
-	// RoundTrip is the same at every party.
+	// RoundTrip is as measured at the start.
 	RoundTrip() time.Duration
 
 	// Orders is where the leader's orders travel, between the engine's calls: the
-	// engine's mesh, or one channel of it if the engine has divided it.
+	// mesh on which it responds.
 	Orders() link.Mesh
 	// Agree fails unless all parties give the same value.
 	Agree(ctx context.Context, value digest.Digest) error
@@ -51,6 +50,21 @@ type Engine interface {
 
 	// Close erases all that the engine holds.
 	Close()
+}
+
+// A ConcurrentEngine can be in one Prepare beside any other call, so that no request
+// waits behind a refill. It has no JobLoader, and its Sizes are upper limits.
+type ConcurrentEngine interface {
+	Engine
+	// Pace is what suits a round trip. Only the leader's counts.
+	Pace(roundTrip time.Duration) Pace
+}
+
+// A Pace is how a concurrent run works while there is little demand.
+type Pace struct {
+	Width   int // attempts answered side by side
+	Batch   int // fewest attempts worth the flights of a Prepare
+	Reserve int // attempts kept ready
 }
 
 // A JobLoader is Load for a run in which each job brings additive shares, as in

@@ -77,6 +77,9 @@ func (r *Run) Sign(ctx context.Context, job Job) ([]byte, error) {
 // Fill has the run prepare until its pool is full. It is for the leader of a run
 // with Config.Manual. A signature waits for no more than one batch of it.
 func (r *Run) Fill(ctx context.Context) error {
+	if r.supply != nil && r.mesh.Self == 0 {
+		return r.fillSupply(ctx)
+	}
 	for !r.Stats().Full() {
 		if _, err := r.submit(ctx, &queuedJob{refill: true}); err != nil {
 			return err
@@ -136,9 +139,13 @@ func outlives(err error) bool {
 	return err == nil || errors.Is(err, ErrDeclined) || errors.Is(err, ErrLoadRefused)
 }
 
-// Lead serves the jobs given to [Run.Sign], and refills the pool between them.
-// It returns why the run has ended, which it does with ctx too.
+// Lead serves the jobs given to [Run.Sign], and refills the pool between them, or
+// beside them in a concurrent run. It returns why the run has ended, which it does
+// with ctx too.
 func (r *Run) Lead(ctx context.Context) error {
+	if r.supply != nil {
+		return r.work(ctx, true, r.leadJobs)
+	}
 	return r.work(ctx, true, func() error {
 		var pause time.Duration // before the next refill
 		for lastOrder := time.Now(); ; {
@@ -192,12 +199,17 @@ func (r *Run) serve(q *queuedJob) error {
 	defer q.wipe()
 	switch {
 	case !q.refill:
-		q.signature, q.err = r.lead(order{kind: orderSign, μ: q.Mu, name: q.Name}, &q.Job)
+		o := order{kind: orderSign, μ: q.Mu, name: q.Name}
+		if r.supply != nil {
+			o.count = r.Stats().Width
+		}
+		q.signature, q.err = r.lead(o, &q.Job)
 	case !r.full():
 		q.err = r.leadRefill()
 	}
 	if !outlives(q.err) {
-		r.stop(q.err) // so that the caller finds the run ended
+		r.stop(q.err)   // so that the caller finds the run ended
+		q.err = r.Err() // a refill beside the job may have failed first
 	}
 	return q.err
 }

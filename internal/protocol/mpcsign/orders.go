@@ -16,6 +16,9 @@ type order struct {
 	kind orderKind
 	μ    [mldsa.MuSize]byte
 	name []byte
+	// count is given only in a concurrent run: the attempts to answer side by side,
+	// or with a ping, to erase.
+	count int
 }
 
 type orderKind uint8
@@ -27,7 +30,11 @@ const (
 )
 
 func (o order) marshal() []byte {
-	return new(wire.Writer).Uint8(uint8(o.kind)).Fixed(o.μ[:]).Bytes(o.name).Finish()
+	out := new(wire.Writer).Uint8(uint8(o.kind)).Fixed(o.μ[:]).Bytes(o.name)
+	if o.count > 0 {
+		out.Count(o.count)
+	}
+	return out.Finish()
 }
 
 func parseOrder(frame []byte) (o order, err error) {
@@ -37,7 +44,23 @@ func parseOrder(frame []byte) (o order, err error) {
 	}
 	in.Fixed(o.μ[:])
 	o.name = in.Bytes(MaxName)
+	if len(frame) > len(o.marshal()) {
+		if o.count = in.Count(MaxAttempts); o.count == 0 {
+			in.Fail("a count of zero")
+		}
+	}
 	return o, in.Finish()
+}
+
+// allows reports whether an order is one that this kind of run has.
+func (r *Run) allows(o order) bool {
+	switch {
+	case r.supply == nil:
+		return o.count == 0
+	case o.kind == orderSign:
+		return 1 <= o.count && o.count <= r.sizes.Width
+	}
+	return o.kind == orderPing && o.count <= r.sizes.Attempts+r.sizes.Batch
 }
 
 // Follow carries out the leader's orders. For each signature it asks resolve for
@@ -62,7 +85,7 @@ func (r *Run) follow(resolve func(context.Context, []byte) (Job, error)) error {
 	}
 	r.meter.flights.Store(1) // the order
 	o, err := parseOrder(frame)
-	if err != nil {
+	if err != nil || !r.allows(o) {
 		return abort.New(abort.Malformed, 0)
 	}
 	if o.kind == orderRefill && r.full() {
@@ -95,6 +118,12 @@ func (r *Run) follow(resolve func(context.Context, []byte) (Job, error)) error {
 func (r *Run) carryOut(o order, job *Job) ([]byte, error) {
 	began := time.Now()
 	images, err := r.answer(o, job)
+	if err == nil && r.supply != nil && r.mesh.Self == 0 {
+		r.noteRoundTrip(time.Since(began))
+	}
+	if err == nil && o.kind == orderPing && o.count > 0 {
+		err = r.trim(o.count)
+	}
 	switch {
 	case o.kind == orderPing || err != nil:
 		r.meter.take() // no work to book
@@ -103,7 +132,7 @@ func (r *Run) carryOut(o order, job *Job) ([]byte, error) {
 		return nil, r.refill(r.ctx)
 	}
 	r.report(began, Report{Online: true})
-	return r.sign(r.ctx, job, images)
+	return r.sign(r.ctx, job, o.count, images)
 }
 
 // answer has every party tell every other which order it got, and whether it

@@ -19,6 +19,7 @@ func TestOrdersArePinned(t *testing.T) {
 
 func FuzzParseOrder(f *testing.F) {
 	f.Add(order{kind: orderPing}.marshal())
+	f.Add(order{kind: orderPing, count: 3}.marshal())
 	f.Add(order{kind: orderSign, μ: [64]byte{1}, name: []byte("name")}.marshal())
 	f.Fuzz(func(t *testing.T, frame []byte) {
 		if o, err := parseOrder(frame); err == nil && !slices.Equal(o.marshal(), frame) {

@@ -54,9 +54,25 @@ func take[T any](pool *[]T, count int) []T {
 	return taken
 }
 
-// sign answers batches of attempts until one is accepted. It prepares what the
-// pool lacks. The images are those of a job that brings its own key.
-func (r *Run) sign(ctx context.Context, job *Job, images [][]mldsa.Element) (_ []byte, err error) {
+// takeBatch removes the next attempts from the pool for good. It prepares what the
+// pool lacks. Only a concurrent run is given a width.
+func (r *Run) takeBatch(ctx context.Context, width int, progress func(Stage)) ([]Attempt, error) {
+	if r.supply != nil {
+		return r.takeSupplied(width, progress)
+	}
+	if len(r.attempts) == 0 {
+		progress(Preparing)
+		if err := r.addAttempts(ctx, min(r.sizes.Batch, r.sizes.Width)); err != nil {
+			return nil, err
+		}
+	}
+	progress(Responding)
+	return take(&r.attempts, r.sizes.Width), nil
+}
+
+// sign answers batches of attempts until one is accepted. The images are those of
+// a job that brings its own key.
+func (r *Run) sign(ctx context.Context, job *Job, width int, images [][]mldsa.Element) (_ []byte, err error) {
 	rejected := 0
 	progress := func(stage Stage) {
 		if job.Progress != nil {
@@ -72,14 +88,11 @@ func (r *Run) sign(ctx context.Context, job *Job, images [][]mldsa.Element) (_ [
 		defer k.Wipe()
 	}
 	for {
-		if len(r.attempts) == 0 {
-			progress(Preparing)
-			if err := r.addAttempts(ctx, min(r.sizes.Batch, r.sizes.Width)); err != nil {
-				return nil, err
-			}
+		batch, err := r.takeBatch(ctx, width, progress)
+		if err != nil {
+			return nil, err
 		}
-		progress(Responding)
-		began, batch := time.Now(), take(&r.attempts, r.sizes.Width)
+		began := time.Now()
 		signature, tried, err := r.engine.Respond(ctx, batch, k, &job.Mu)
 		if err != nil {
 			return nil, err

@@ -50,7 +50,8 @@ type Config struct {
 	Key     *mldsa.PublicKey
 	Session digest.Digest
 	// Attempts and Loads are how many to keep ready, as far as every party's
-	// Memory allows. Only the leader's count. With none, no work is done ahead.
+	// Memory allows. Only the leader's count. With none, no work is done ahead. A
+	// concurrent run keeps fewer attempts unless demand calls for them.
 	Attempts, Loads int
 	// Manual leaves all refilling to [Run.Fill].
 	Manual bool
@@ -61,7 +62,8 @@ type Config struct {
 	Memory int64
 	// Timeout bounds every wait for a peer; 0 is DefaultTimeout.
 	Timeout time.Duration
-	// Observe, if set, is told of each piece of work. It must not wait for the run.
+	// Observe, if set, is told of each piece of work. It must not wait for the run,
+	// and a concurrent run calls it from two goroutines.
 	Observe func(Report)
 }
 
@@ -79,8 +81,10 @@ type Run struct {
 	manual  bool
 	turn    *sync.Mutex
 	jobs    chan *queuedJob
+	supply  *supply // nil unless the run is concurrent
 
-	// These belong to whoever is working: first Start, then Lead or Follow.
+	// These belong to whoever is working: first Start, then Lead or Follow. In a
+	// concurrent run, the lock guards the attempts.
 	engine    Engine
 	key       Key       // nil if each job brings its own
 	jobLoader JobLoader // nil unless each job does
@@ -104,13 +108,21 @@ type Run struct {
 // Start takes over mesh. ctx bounds only the start. The caller goes on with
 // [Run.Lead], [Run.Follow] or [Run.Close].
 func Start(ctx context.Context, mesh link.Mesh, config Config, newEngine func(context.Context, link.Mesh) (Engine, error)) (*Run, error) {
+	r := newRun(mesh, config)
+	return r.start(ctx, config, func() (Engine, error) { return newEngine(ctx, r.meter.watch(mesh)) })
+}
+
+func newRun(mesh link.Mesh, config Config) *Run {
 	r := &Run{
-		pk: config.Key, observe: config.Observe, manual: config.Manual, turn: cmp.Or(config.Turn, new(sync.Mutex)),
+		mesh: mesh, pk: config.Key, observe: config.Observe, manual: config.Manual, turn: cmp.Or(config.Turn, new(sync.Mutex)),
 		jobs: make(chan *queuedJob), done: make(chan struct{}), changed: make(chan struct{}),
 	}
 	r.meter.timeout = cmp.Or(config.Timeout, DefaultTimeout)
-	r.mesh = r.meter.watch(mesh)
 	r.ctx, r.stop = context.WithCancelCause(context.Background())
+	return r
+}
+
+func (r *Run) start(ctx context.Context, config Config, newEngine func() (Engine, error)) (*Run, error) {
 	if err := r.setUp(ctx, config, newEngine); err != nil {
 		r.end(err)
 		return nil, err
@@ -118,9 +130,9 @@ func Start(ctx context.Context, mesh link.Mesh, config Config, newEngine func(co
 	return r, nil
 }
 
-func (r *Run) setUp(ctx context.Context, config Config, newEngine func(context.Context, link.Mesh) (Engine, error)) error {
+func (r *Run) setUp(ctx context.Context, config Config, newEngine func() (Engine, error)) error {
 	began := time.Now()
-	e, err := newEngine(ctx, r.mesh)
+	e, err := newEngine()
 	if err != nil {
 		return err
 	}
@@ -165,14 +177,19 @@ func (r *Run) agreeSizes(ctx context.Context, config Config) error {
 	}
 	r.sizes = r.engine.Sizes(memory, attempts, loads)
 	r.stats = Stats{Target: r.sizes.Attempts, TargetLoads: r.sizes.Loads, Width: r.sizes.Width, RoundTrip: r.engine.RoundTrip()}
+	if r.supply != nil {
+		r.retarget(&r.stats)
+	}
 	return nil
 }
 
 // report books the work since began.
-func (r *Run) report(began time.Time, work Report) {
-	work.Cost = work.Plus(r.meter.take())
+func (r *Run) report(began time.Time, work Report) { r.reportOn(&r.meter, began, work) }
+
+func (r *Run) reportOn(m *meter, began time.Time, work Report) {
+	work.Cost = work.Plus(m.take())
 	work.Time = time.Since(began)
-	r.meter.silence.measure(work.Cost)
+	m.silence.measure(work.Cost)
 	r.update(func(s *Stats) {
 		if work.Online {
 			s.Online = s.Online.Plus(work.Cost)
@@ -253,7 +270,11 @@ func (r *Run) work(ctx context.Context, leader bool, loop func() error) error {
 		return cmp.Or(r.Err(), errors.New("mpcsign: the run is at work already"))
 	}
 	defer context.AfterFunc(ctx, func() { r.stop(context.Cause(ctx)) })()
-	r.end(loop())
+	if r.supply != nil {
+		r.end(r.withSupply(loop))
+	} else {
+		r.end(loop())
+	}
 	return r.Err()
 }
 

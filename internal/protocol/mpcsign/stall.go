@@ -19,6 +19,12 @@ const (
 // This is a reason to try other signers, and leaves the run alive: the party may
 // be on a busy machine, or be waiting for a third. Only the Timeout ends a run.
 func (r *Run) Stalled(since time.Time) (party int, stalled bool) {
+	r.mu.Lock()
+	awaitsRefill := r.supply != nil && r.supply.needed > 0
+	r.mu.Unlock()
+	if awaitsRefill {
+		return r.supply.meter.silence.overdue(since)
+	}
 	return r.meter.silence.overdue(since)
 }
 
