@@ -57,3 +57,13 @@ func (e Edge) Passes(b *circuit.Builder, shares []circuit.Word) circuit.Wire {
 	reaches := b.Add(push, b.Complement(e.Limit), circuit.One, k+1)[k]
 	return b.Not(b.And(e.Near, reaches))
 }
+
+// MaskedThreshold returns M = g + θ modulo 2^(k+1), where the shares sum to g. If
+// Near is set, the coefficient is rejected exactly if Far ⊕ [u ≥ θ], and u − θ
+// fits k + 1 signed bits.
+func (e Edge) MaskedThreshold(b *circuit.Builder, shares []circuit.Word) circuit.Word {
+	k := len(e.Limit)
+	sign := b.Not(e.Limit[k-1])
+	θ := append(e.Limit[:k-1:k-1], sign, sign) // D − β; negated below, where Far is set
+	return b.Add(wrappingSum(b, shares, k+1), flipIf(b, θ, e.Far), e.Far, k+1)
+}

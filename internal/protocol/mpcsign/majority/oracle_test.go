@@ -1,0 +1,64 @@
+package majority
+
+import (
+	"bytes"
+	"fmt"
+	"testing"
+
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/mldsa/mldsatest"
+)
+
+func reproduce(t *testing.T, c *mldsatest.Case, threshold, width int) {
+	t.Helper()
+	tr := caseTrial(deal(t, c.Key, threshold), c, width)
+	defer tr.stop()
+	if !bytes.Equal(tr.mustStart(t).sign(t, c.Mu), c.Signature) {
+		t.Errorf("%s: a valid signature, but not the standard's", c.Name)
+	}
+	if got, want := tr.runs[0].Stats().Tried, len(c.Verdicts()); got != int64(want) {
+		t.Errorf("%s: %d attempts, want %d", c.Name, got, want)
+	}
+}
+
+func TestEverySizeGivesCryptoMLDSASignature(t *testing.T) {
+	for _, p := range mldsa.AllParams() {
+		c := caseWith(t, p, takes(2))
+		for threshold := 2; threshold <= 4; threshold++ {
+			t.Run(fmt.Sprintf("%s/%d", p, threshold), func(t *testing.T) { reproduce(t, c, threshold, 2) })
+		}
+	}
+}
+
+// The default run takes a sample of the cases, and the long one all.
+func TestACVPSigGen(t *testing.T) {
+	for threshold, step := range []int{2: 11, 3: 41, 4: 127} {
+		for i, c := range mldsatest.SigGenCases(t) {
+			if step > 0 && (long || i%step == 0) {
+				// One batch that ends with the signature is the least work.
+				width := min(len(c.Verdicts()), maxWidth)
+				t.Run(fmt.Sprintf("T=%d/%s", threshold, c.Name), func(t *testing.T) { reproduce(t, c, threshold, width) })
+			}
+		}
+	}
+}
+
+// An attempt can pass both range checks and still have too many hints.
+func TestRejectionByTheHintGoesOnToTheNextAttempt(t *testing.T) {
+	c := caseWith(t, mldsa.MLDSA44, func(verdicts []bool) bool { return len(verdicts) > 1 && len(verdicts) < 5 && verdicts[0] })
+	reproduce(t, c, 2, 1)
+	reproduce(t, c, 2, 4)
+}
+
+func TestGateCounts(t *testing.T) {
+	for _, p := range mldsa.AllParams() {
+		for threshold := 2; threshold <= 4; threshold++ {
+			c := circuitsFor(p, threshold)
+			t.Logf("%s, T = %d: %+v in %d layers; %d KiB an attempt, at most %d MiB", p, threshold, c.gates,
+				c.nonce.Depth()+c.decompose.Depth(), c.attemptBytes()>>10, Estimate(p, threshold, 1<<16)>>20)
+		}
+	}
+	if g := CountGates(mldsa.MLDSA65, 2); g.Prepare > 450_000 {
+		t.Errorf("an attempt takes %+v AND gates", g)
+	}
+}
