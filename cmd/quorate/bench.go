@@ -22,6 +22,7 @@ func init() { register(newBenchCommand) }
 
 type benchFlags struct {
 	operation, profile, params, nonce string
+	engine                            string
 	threshold, signers, runs          int
 	sweep, onlineOnly                 bool
 	roundTrip, duration               time.Duration
@@ -37,7 +38,9 @@ func newBenchCommand() *cobra.Command {
 for one finished signature and for all parties together. B is the CPU time of
 one ML-DSA-65 signature by Go's crypto/mldsa, measured in the same run.
 
-Without --profile, each profile is measured. Without a size, the size is 3-of-5.`,
+Without --profile, each profile is measured. Without a size, the size is 3-of-5.
+Profile mpc signs with the engine that such a group uses while all its signers
+are up; --engine pairwise measures the one that it falls back on.`,
 		Example: `  quorate bench --profile coordinator --sweep
   quorate bench --profile mpc --threshold 2 --signers 3 --rtt 50ms --bandwidth 1000
   quorate bench --nonce irwin-hall --json`,
@@ -51,6 +54,7 @@ Without --profile, each profile is measured. Without a size, the size is 3-of-5.
 	flags.StringVar(&f.operation, "operation", bench.OperationSign, "`WHAT` to measure: "+strings.Join(bench.Operations(), ", "))
 	flags.StringVar(&f.params, "params", mldsa.MLDSA65.Name, "parameter `SET`")
 	flags.StringVar(&f.nonce, "nonce", "uniform", "`KIND` of nonce: uniform, or the paper's irwin-hall, which leaks the key")
+	flags.StringVar(&f.engine, "engine", "auto", "`ENGINE` of profile mpc: auto or pairwise")
 	flags.DurationVar(&f.roundTrip, "rtt", 0, "add a round-trip `TIME` between parties, such as 50ms")
 	flags.Float64Var(&f.megabits, "bandwidth", 0, "cap each connection at so many `MBIT` a second in each direction")
 	flags.BoolVar(&f.onlineOnly, "online-only", false, "fill the pools without --rtt and --bandwidth, and leave that work out")
@@ -63,6 +67,7 @@ Without --profile, each profile is measured. Without a size, the size is 3-of-5.
 	choices(cmd, "operation", bench.Operations()...)
 	choices(cmd, "params", mldsa.MLDSA44.Name, mldsa.MLDSA65.Name, mldsa.MLDSA87.Name)
 	choices(cmd, "nonce", "uniform", "irwin-hall")
+	choices(cmd, "engine", "auto", bench.EnginePairwise)
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		cases, err := f.cases(cmd)
@@ -99,7 +104,8 @@ func (f *benchFlags) template() (c bench.Case, err error) {
 	amount := func(x float64) bool { return x == 0 || 1e-3 <= x && x <= 1e9 }
 	c = bench.Case{
 		Operation: strings.ToLower(f.operation), IrwinHall: strings.EqualFold(f.nonce, "irwin-hall"),
-		Shape: link.Shape{Delay: f.roundTrip / 2, Bandwidth: f.megabits * 1e6 / 8}, MinRuns: f.runs, Duration: f.duration,
+		Pairwise: strings.EqualFold(f.engine, bench.EnginePairwise),
+		Shape:    link.Shape{Delay: f.roundTrip / 2, Bandwidth: f.megabits * 1e6 / 8}, MinRuns: f.runs, Duration: f.duration,
 		OnlineOnly: f.onlineOnly, MemoryLimit: cmp.Or(int64(math.Round(f.gigabytes*1e9)), bench.DefaultMemoryLimit()),
 	}
 	switch {
@@ -107,6 +113,8 @@ func (f *benchFlags) template() (c bench.Case, err error) {
 		return c, fmt.Errorf("unknown operation %q: use %s", f.operation, strings.Join(bench.Operations(), ", "))
 	case !c.IrwinHall && !strings.EqualFold(f.nonce, "uniform"):
 		return c, fmt.Errorf("unknown nonce %q: use uniform or irwin-hall", f.nonce)
+	case !c.Pairwise && !strings.EqualFold(f.engine, "auto"):
+		return c, fmt.Errorf("unknown engine %q: use auto, which is the majority engine wherever it can sign, or pairwise", f.engine)
 	case f.roundTrip < 0 || f.roundTrip > 5*time.Second:
 		return c, errors.New("--rtt must be from 0 to 5s")
 	case f.runs < 1 || f.duration < 0:
@@ -124,8 +132,12 @@ func (f *benchFlags) cases(cmd *cobra.Command) (cases []bench.Case, err error) {
 		return nil, err
 	}
 	profiles := bench.Profiles(c.Operation)
-	if f.profile != "" || c.IrwinHall {
-		profile, err := group.ParseProfile(cmp.Or(f.profile, string(group.ProfileCoordinator)))
+	implied := group.ProfileCoordinator
+	if c.Pairwise {
+		implied = group.ProfileMPC
+	}
+	if f.profile != "" || c.IrwinHall || c.Pairwise {
+		profile, err := group.ParseProfile(cmp.Or(f.profile, string(implied)))
 		if err != nil {
 			return nil, err
 		}
@@ -219,6 +231,9 @@ func printBenchRow(cmd *cobra.Command, r bench.Row) {
 	line(work, r.Online, bench.FormatMillis(r.MedianWall), bench.FormatNumber(r.Flights))
 	if r.Total != nil {
 		line("all", *r.Total, "-", "-")
+	}
+	if r.Engine != "" {
+		printf(cmd, "  engine: %s", r.Engine)
 	}
 	for _, figure := range r.Figures {
 		printf(cmd, "  %s: %s", figure.Name, bench.FormatNumber(figure.Value))

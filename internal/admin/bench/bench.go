@@ -41,6 +41,7 @@ type Case struct {
 	Profile   group.Profile
 	Params    *mldsa.Params
 	IrwinHall bool       // the paper's nonce, for signing in profile coordinator
+	Pairwise  bool       // that engine, for signing in profile mpc, even with 2T − 1 signers
 	Shape     link.Shape // of every connection between two parties
 
 	// OnlineOnly takes Shape off preprocessing and reports no Total, which spares
@@ -119,6 +120,9 @@ func (c Case) Check() error {
 	}
 	if c.IrwinHall && (c.Profile != group.ProfileCoordinator || c.Operation != OperationSign) {
 		return fault.Input(errors.New("the Irwin–Hall nonce exists only for signing in profile coordinator"))
+	}
+	if c.Pairwise && (c.Profile != group.ProfileMPC || c.Operation != OperationSign) {
+		return fault.Input(errors.New("there is a choice of engine only for signing in profile mpc"))
 	}
 	b, ok := find(c.Operation, c.Profile)
 	if !ok {

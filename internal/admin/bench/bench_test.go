@@ -97,6 +97,26 @@ func TestDelayedCoordinatorWidensItsBatches(t *testing.T) {
 	})
 }
 
+func TestMPCMeasuresTheEngineThatTheGroupWouldUse(t *testing.T) {
+	asked := signing(group.ProfileMPC, 2, 3, 1)
+	asked.Pairwise = true
+	for c, want := range map[Case]string{
+		signing(group.ProfileMPC, 2, 3, 1): EngineMajority, signing(group.ProfileMPC, 4, 9, 1): EngineMajority,
+		signing(group.ProfileMPC, 3, 4, 1): EnginePairwise, signing(group.ProfileMPC, 5, 9, 1): EnginePairwise, asked: EnginePairwise,
+	} {
+		if got := mpcEngineOf(c).name; got != want {
+			t.Errorf("%v: engine %s, want %s", c, got, want)
+		}
+	}
+	r, err := Run(t.Context(), signing(group.ProfileMPC, 2, 3, 5), Baseline{B: 1})
+	if err != nil || r.Engine != EngineMajority {
+		t.Fatal(r.Engine, err)
+	}
+	if each := r.Total.Bytes / r.Consumed; each < 100e3 || each > 250e3 {
+		t.Errorf("an attempt sends %.0f bytes", each)
+	}
+}
+
 func TestMemoryLimit(t *testing.T) {
 	c := signing(group.ProfileMPC, 32, 45, 1)
 	c.MemoryLimit = 1 << 30

@@ -48,6 +48,7 @@ type meter struct {
 	usedAhead usage
 	prepared  int
 
+	engine  string
 	figures []Figure
 	peak    uint64
 }
@@ -179,6 +180,7 @@ type Row struct {
 
 	Operation string  `json:"operation"`
 	Profile   string  `json:"profile"`
+	Engine    string  `json:"engine,omitempty"` // for signing in profile mpc
 	Params    string  `json:"params"`
 	Nonce     string  `json:"nonce,omitempty"`
 	RoundTrip float64 `json:"round_trip_ms"`
@@ -229,7 +231,7 @@ func (m *meter) row(baseline Baseline) Row {
 	n, runs := len(m.walls), float64(len(m.walls))
 	slices.Sort(m.walls)
 	r := Row{
-		Size: m.c.Size, Operation: m.c.Operation, Profile: string(m.c.Profile), Params: m.c.Params.Name,
+		Size: m.c.Size, Operation: m.c.Operation, Profile: string(m.c.Profile), Engine: m.engine, Params: m.c.Params.Name,
 		RoundTrip: ms(2 * m.c.Shape.Delay), Bandwidth: 8 * m.c.Shape.Bandwidth, Runs: n,
 		Online:          Cost{}.plus(m.used, 1/runs),
 		MedianWall:      ms(m.walls[(n-1)/2]+m.walls[n/2]) / 2,

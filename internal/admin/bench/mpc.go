@@ -8,39 +8,74 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/link"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/mldsa"
-	"github.com/quorate/quorate/internal/key/shamir"
+	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/majority"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 )
 
 func init() {
 	register(benchmark{operation: OperationSign, profile: group.ProfileMPC, run: runMPC, memory: func(c Case) int64 {
-		return int64(c.Threshold) * mpcBudget(c)
+		e := mpcEngineOf(c)
+		return int64(e.parties) * e.budget
 	}})
 }
 
-// mpcPool is the number of attempts prepared before each signature. Larger sets
-// prepare each batch just before it is answered, and none that goes unused.
-func mpcPool(c Case) int {
-	if c.Threshold > 3 {
-		return 0
-	}
-	return 8
+// The engines of profile mpc.
+const (
+	EngineMajority = "majority"
+	EnginePairwise = "pairwise"
+)
+
+// An mpcEngine is how the first signers of a case sign.
+type mpcEngine struct {
+	name    string
+	parties int
+	pool    int   // attempts
+	budget  int64 // each party's memory
 }
 
-// mpcBudget is each signer's memory. Slow links need room for wide batches.
-func mpcBudget(c Case) int64 {
-	attempts := mpcPool(c)
-	if c.Shape.Delay > 0 {
-		attempts += 24
+// mpcEngineOf returns the engine that the group would use with all its signers up,
+// unless the case asks for the pairwise one.
+func mpcEngineOf(c Case) mpcEngine {
+	if n := majority.Parties(c.Threshold); !c.Pairwise && majority.Supports(c.Threshold) && n <= c.Signers {
+		return mpcEngine{EngineMajority, n, mpcsign.MaxAttempts, majority.Estimate(c.Params, c.Threshold, mpcsign.MaxAttempts)}
 	}
-	return pairwise.Estimate(c.Params, c.Threshold, attempts, 0)
+	// Larger sets prepare each batch just before it is answered, and none that goes
+	// unused. Slow links need room for wide batches.
+	pool, room := 8, 0
+	if c.Threshold > 3 {
+		pool = 0
+	}
+	if c.Shape.Delay > 0 {
+		room = 24
+	}
+	return mpcEngine{EnginePairwise, c.Threshold, pool, pairwise.Estimate(c.Params, c.Threshold, pool+room, 0)}
+}
+
+func (e mpcEngine) start(ctx context.Context, mesh link.Mesh, config mpcsign.Config, m *group.Manifest, share *group.Share) (*mpcsign.Run, error) {
+	signers := quorum.First(e.parties)
+	if e.name == EngineMajority {
+		return majority.Start(ctx, mesh, config, m, signers, share)
+	}
+	additive, err := share.Additive(m, signers)
+	if err != nil {
+		return nil, err
+	}
+	return pairwise.Start(ctx, mesh, config, &additive)
+}
+
+// needsFill reports whether to refill before the next signature. The majority
+// engine gets the wide batches that a busy daemon gives it.
+func (e mpcEngine) needsFill(s mpcsign.Stats) bool {
+	return e.name == EnginePairwise || s.Ready < s.Target/8
 }
 
 // runMPC charges a signature with the attempts that it uses up. The start of the
-// run, with its base OTs and Load, serves any number of signatures, and is a
+// run, with its Load, serves any number of signatures, and is a
 // figure of its own.
 func runMPC(ctx context.Context, c Case, m *meter) error {
 	dealt, err := c.deal()
@@ -48,21 +83,29 @@ func runMPC(ctx context.Context, c Case, m *meter) error {
 		return err
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	s := &mpcSigners{meter: m, key: dealt.Manifest.Key, runs: make([]*mpcsign.Run, c.Threshold), stops: make(chan mpcStop, 2*c.Threshold)}
+	e := mpcEngineOf(c)
+	m.engine = e.name
+	s := &mpcSigners{meter: m, key: dealt.Manifest.Key, runs: make([]*mpcsign.Run, e.parties), stops: make(chan mpcStop, 2*e.parties)}
 	defer s.loops.Wait()
 	defer cancel()
 	began := time.Now()
-	if err := s.start(ctx, c, dealt.Shares()); err != nil {
+	if err := s.start(ctx, e, dealt); err != nil {
 		return err
 	}
 	m.figure("ms to start a run", ms(time.Since(began)))
 
 	for err == nil && m.more() {
-		if err = s.ahead(func() error { return s.fill(ctx) }); err == nil {
+		if e.needsFill(s.runs[0].Stats()) {
+			err = s.ahead(func() error { return s.fill(ctx) })
+		}
+		if err == nil {
 			err = s.sign(ctx)
 		}
 	}
 	gates, stats := pairwise.CountGates(c.Params, c.Threshold), s.runs[0].Stats()
+	if e.name == EngineMajority {
+		gates = majority.CountGates(c.Params, c.Threshold)
+	}
 	m.figure("AND gates an attempt", float64(gates.Prepare+gates.Respond))
 	m.figure("of them online", float64(gates.Respond))
 	m.figure("attempts side by side", float64(stats.Width))
@@ -88,27 +131,17 @@ type mpcStop struct {
 	err       error
 }
 
-func (s *mpcSigners) start(ctx context.Context, c Case, shares []*group.Share) error {
-	set := make([]int, c.Threshold)
-	for k := range set {
-		set[k] = k + 1
-	}
-	λ, err := shamir.Lagrange(set)
-	if err != nil {
-		return err
-	}
+func (s *mpcSigners) start(ctx context.Context, e mpcEngine, dealt *group.Dealt) error {
 	config := mpcsign.Config{
 		Key: s.key, Session: digest.Of("bench run", []byte(rand.Text())),
-		Attempts: mpcPool(c), Manual: true, Memory: mpcBudget(c), Timeout: time.Hour,
+		Attempts: e.pool, Manual: true, Memory: e.budget, Timeout: time.Hour,
 	}
-	errs := make([]error, len(set))
+	shares, errs := dealt.Shares(), make([]error, e.parties)
 	var started sync.WaitGroup
-	for k, mesh := range s.meter.network(len(set)) {
+	for k, mesh := range s.meter.network(e.parties) {
 		started.Add(1)
 		s.loops.Go(func() {
-			share := c.Params.NewAdditiveShare()
-			share.AddScaled(shares[k].Secret, λ[k])
-			run, err := pairwise.Start(ctx, mesh, config, &share)
+			run, err := e.start(ctx, mesh, config, dealt.Manifest, shares[k])
 			s.runs[k], errs[k] = run, err
 			started.Done()
 			// The error of a loop is that of the job that it ends.
