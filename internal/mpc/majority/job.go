@@ -15,14 +15,20 @@ import (
 // errAbandoned ends a run, so that nothing that a job left unchecked can be opened.
 var errAbandoned = errors.New("majority: a job was closed before its check")
 
+// A stream is a [gf.Stream].
+type stream interface {
+	Add(v []uint64)
+	Wipe()
+}
+
 // A Job draws from streams that are its own, and multiplies. All parties must draw
 // in the same order: if they do not, one may open what another uses as a mask.
 type Job struct {
 	run     *Run
 	channel *Channel
-	sets    []*gf.Stream // by held set
-	pairs   []*gf.Stream // by peer, in order
-	heard   []hash.Hash  // by party: of all its pieces, if they go to a third party too
+	sets    []stream    // by held set
+	pairs   []stream    // by peer, in order
+	heard   []hash.Hash // by party: of all its pieces, if they go to a third party too
 	record  record
 	triples []*Triples // waiting for the check
 }
@@ -56,7 +62,7 @@ func (c *Channel) Job(ctx context.Context, number uint64, kind string, width int
 }
 
 // takeStreams returns a job's stream for each key, and does so once.
-func (r *Run) takeStreams(job uint64) ([]*gf.Stream, error) {
+func (r *Run) takeStreams(job uint64) ([]stream, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.err != nil {
@@ -66,7 +72,7 @@ func (r *Run) takeStreams(job uint64) ([]*gf.Stream, error) {
 		return nil, fmt.Errorf("majority: job %d is out of order, and may have served before", job)
 	}
 	r.nextJob = job + 1
-	streams := make([]*gf.Stream, len(r.keys))
+	streams := make([]stream, len(r.keys))
 	for i := range r.keys {
 		k, tag := &r.keys[i], "majority/set stream"
 		if k.pair {
@@ -91,7 +97,7 @@ func (j *Job) Close() {
 	for _, t := range j.triples {
 		t.Wipe()
 	}
-	for _, streams := range [][]*gf.Stream{j.sets, j.pairs} {
+	for _, streams := range [][]stream{j.sets, j.pairs} {
 		for _, s := range streams {
 			s.Wipe()
 		}
