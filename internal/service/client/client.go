@@ -47,6 +47,8 @@ type Session struct {
 	peers  config.Addresses
 	dialer transport.Dialer
 	leader atomic.Int64 // the signer that last led a signature
+	// firstReply is the longest that a leader has lately taken to say anything.
+	firstReply atomic.Int64
 }
 
 // Local is a group that runs in this process.

@@ -167,6 +167,9 @@ func (s signingService) sign(client *clientStream, start *nodepb.SignRequest_Sta
 	if err == nil && s.env.Manifest.Key.VerifyMu(&admission.Mu, signed.Signature) != nil {
 		err = errors.New("the signature did not verify, and was withheld")
 	}
+	if err == nil {
+		admission.How = signed.How
+	}
 	admission.Finish(err)
 	if err != nil {
 		s.env.Log.Warn("request failed", "request", req.ID.String(), "client", admission.Client, "error", err)

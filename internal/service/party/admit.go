@@ -23,6 +23,8 @@ type Admission struct {
 	Mu [mldsa.MuSize]byte
 	// Client is the policy's name for the one who asked.
 	Client string
+	// How, if it is set before Finish, is recorded with a signature.
+	How string
 
 	log   *audit.Log
 	entry audit.Entry
@@ -79,7 +81,13 @@ func (h *Host) mayLogRefusal() bool {
 }
 
 // Finish records how the party's work on the request ended.
-func (a *Admission) Finish(err error) { a.log.Note(a.entry.Result(err)) }
+func (a *Admission) Finish(err error) {
+	result := a.entry.Result(err)
+	if err == nil {
+		result.Detail = a.How
+	}
+	a.log.Note(result)
+}
 
 // maxClientKeys bounds a clientKeys, at about 40 KB for each key.
 const maxClientKeys = 128

@@ -46,6 +46,9 @@ type Host struct {
 	// config.toml. Only a Resident may call it.
 	Reload func() error
 
+	// Runs outlasts epochs, so that a peer gains nothing by bringing about a new one.
+	Runs RunLimit
+
 	firstRefusal sync.Once
 	refusalLog   *rate.Limiter
 }
@@ -141,6 +144,8 @@ type AdmittedRequest struct {
 type Signed struct {
 	Signature []byte
 	Signers   []int
+	// How, if set, is for the audit log: which engine signed, and why.
+	How string
 }
 
 // ErrNoQuorum is wrapped by a Leader that could not find T signers.
