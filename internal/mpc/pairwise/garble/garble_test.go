@@ -147,3 +147,17 @@ func TestInputLabelsShareNoCounter(t *testing.T) {
 		t.Errorf("%d counters for %d labels", len(seen), want)
 	}
 }
+
+// An evaluator that knew the seed would have both labels of a wire, and so Δ.
+func TestEachGarblerDrawsItsOwnLabels(t *testing.T) {
+	garblings, _, _ := oneGate(t, 2, 1)
+	seen := make(map[block.Block]bool)
+	for range 2 {
+		for _, label := range block.View(NewGarbler(garblings[0], inputs).AppendLabels(nil, inputs)) {
+			seen[label] = true
+		}
+	}
+	if len(seen) != 2*lanes {
+		t.Errorf("%d different labels, want %d", len(seen), 2*lanes)
+	}
+}

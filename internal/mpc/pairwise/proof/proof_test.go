@@ -174,3 +174,25 @@ func BenchmarkProof(b *testing.B) {
 	}
 	b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*width*lanes), "ns/bit")
 }
+
+// A prover that knew χ or α beforehand could pass with a false relation.
+func TestTheVerifiersCoinsAreFresh(t *testing.T) {
+	const proofs = 3
+	seeds, digits := map[string]bool{}, map[string]bool{}
+	for range proofs {
+		if err := newCase(1, 1).Run(func(m prooftest.Message, message []byte) {
+			if m == prooftest.Challenge {
+				seeds[string(message)] = true
+			}
+			for at := 2 * block.Size; m == prooftest.Reveal && at < len(message); at += 4 {
+				digits[string(message[at:at+4])] = true
+			}
+		}); err != nil {
+			t.Fatal(err)
+		}
+	}
+	// Digits have 23 bits, so two may be equal by chance.
+	if len(seeds) != proofs || len(digits) < 3*proofs-1 {
+		t.Errorf("%d proofs have %d seeds for χ, and %d digits of α", proofs, len(seeds), len(digits))
+	}
+}
