@@ -330,6 +330,14 @@ func TestMisuseRetiresTheRunAndSendsNothing(t *testing.T) {
 			t.random.Wipe()
 			return errOf(t.Open(ctx, "", t.random...))
 		}},
+		"a wire without its MACs": {true, func(ctx context.Context, t *tour) error {
+			t.inputs.DropMACs()
+			return errOf(t.Open(ctx, "", t.inputs[0].Wires()...))
+		}},
+		"an output to wires without their MACs": {false, func(ctx context.Context, t *tour) error {
+			t.copies.DropMACs()
+			return t.Assign(ctx, Output(t.copies[0], t.random))
+		}},
 		"an erased plan": {false, func(ctx context.Context, t *tour) error {
 			t.plan.Wipe()
 			return t.Run(ctx, t.plan)

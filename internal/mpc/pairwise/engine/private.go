@@ -70,6 +70,26 @@ func (r Reservation) Wipe() {
 	}
 }
 
+// DropMACs erases and frees the MACs and keys of r, which are nearly all of its
+// memory. Plans and proofs that have been prepared on r do not need them. After
+// this r can still take an [Input], and be claimed, but nothing else can read it.
+func (r Reservation) DropMACs() {
+	e := r[0].wires[0].engine
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for _, p := range r {
+		for _, s := range p.wires {
+			s.bare = true
+			for _, rows := range [][][]block.Block{s.random.MAC, s.random.Key} {
+				for _, row := range rows {
+					clear(row)
+				}
+				clear(rows) // all owners' wires share these
+			}
+		}
+	}
+}
+
 // Wires returns the bits of the numbers, least significant first.
 func (p *Private) Wires() Word { return slices.Clip(p.wires) }
 
@@ -183,7 +203,11 @@ func (e *Engine) checkAssignments(assignments []Assignment) error {
 		if a.to == nil {
 			return misuse("an assignment to nothing")
 		}
-		if err := e.checkWires(a.to.wires); err != nil {
+		check := e.checkWires
+		if !a.isOutput {
+			check = e.checkHeld
+		}
+		if err := check(a.to.wires); err != nil {
 			return err
 		}
 		// Two values under one mask would show their difference.

@@ -22,6 +22,7 @@ type Shared struct {
 	random auth.Vec
 	owner  int
 	masked block.Bits // nil until the wire has a value
+	bare   bool       // random has lost its MACs and keys
 }
 
 // Lanes returns the number of bits.
@@ -65,8 +66,8 @@ func (e *Engine) loadValue(dst auth.Vec, s *Shared) {
 	e.key.AddPublic(dst, 0, s.masked)
 }
 
-// checkWires refuses wires that are not of this run, or erased.
-func (e *Engine) checkWires(wires Word) error {
+// checkHeld refuses wires that are not of this run, or erased.
+func (e *Engine) checkHeld(wires Word) error {
 	for i, s := range wires {
 		if s == nil || !s.usable(e) {
 			return misuse("wire %d is erased, or not of this run", i)
@@ -75,7 +76,18 @@ func (e *Engine) checkWires(wires Word) error {
 	return nil
 }
 
-// checkValues refuses those, and wires that have no value yet.
+// checkWires refuses those, and wires without their MACs.
+func (e *Engine) checkWires(wires Word) error {
+	if err := e.checkHeld(wires); err != nil {
+		return err
+	}
+	if i := slices.IndexFunc(wires, func(s *Shared) bool { return s.bare }); i >= 0 {
+		return misuse("wire %d has dropped its MACs", i)
+	}
+	return nil
+}
+
+// checkValues refuses all those, and wires that have no value yet.
 func (e *Engine) checkValues(wires Word) error {
 	if err := e.checkWires(wires); err != nil {
 		return err

@@ -128,6 +128,7 @@ func (s *signer) PrepareLoad(ctx context.Context) (_ mpcsign.PreparedLoad, err e
 		return nil, err
 	}
 	l.proof, l.plan = proofs[0], plans[0]
+	l.a.DropMACs()
 	return l, s.e.Settle(ctx)
 }
 

@@ -64,6 +64,9 @@ func (s *signer) Prepare(ctx context.Context, count int, loaded mpcsign.Key) (at
 		if err := s.e.Assign(ctx, copyKey(attempts, loaded.(*key))...); err != nil {
 			return nil, err
 		}
+		for _, d := range drafts {
+			d.σ.DropMACs()
+		}
 	}
 	if err := s.e.Settle(ctx); err != nil {
 		return nil, err
@@ -233,6 +236,7 @@ func (s *signer) planResponses(ctx context.Context, drafts []*draft) error {
 	}
 	for i, d := range drafts {
 		d.proof, d.plan = proofs[i], plans[i]
+		d.u.DropMACs()
 	}
 	return nil
 }

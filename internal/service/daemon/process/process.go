@@ -24,11 +24,11 @@ func Notify(ctx context.Context, state string) error {
 	return err
 }
 
-// LimitMemory has the collector let the heap grow by growth percent, and work
-// harder near limit bytes. GOGC and GOMEMLIMIT take precedence.
+// LimitMemory has the collector let the heap grow by up to growth percent, and
+// work harder near limit bytes. GOGC and GOMEMLIMIT take precedence.
 func LimitMemory(limit int64, growth int) {
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetGCPercent(growth)
+		pacer.set(growth)
 		debug.SetMemoryLimit(limit)
 	}
 }
