@@ -21,14 +21,6 @@ const Size = 16
 // whose bit i is the coefficient of X^i.
 type Block struct{ Lo, Hi uint64 }
 
-// Make returns n zero blocks. It asks for huge pages where they pay, since
-// first touching memory can cost more than the work done on it.
-func Make(n int) []Block {
-	v := make([]Block, n)
-	adviseHugePages(Bytes(v))
-	return v
-}
-
 // Prefetch hints that v will be read soon. Called in small pieces between other
 // work, it hides the wait for memory.
 func Prefetch(v []Block) { prefetchKernel(v) }

@@ -274,3 +274,24 @@ func BenchmarkTile(b *testing.B) {
 		})
 	}
 }
+
+func TestFreedMemoryComesBackErasedAndOnce(t *testing.T) {
+	reused := 0
+	for range 100 { // a pool may drop what it is given
+		v := Make(minSpare)
+		old := v
+		copy(v, randomBlocks(rand.New(rand.NewPCG(1, 2)), len(v)))
+		Free(&v)
+		Free(&v)
+		a, b := Make(minSpare), Make(minSpare)
+		if !slices.Equal(old, make([]Block, minSpare)) || &a[0] == &b[0] {
+			t.Fatal("freed memory keeps its secrets, or is given out twice")
+		}
+		if &a[0] == &old[0] {
+			reused++
+		}
+	}
+	if reused == 0 {
+		t.Error("no memory is reused")
+	}
+}

@@ -39,10 +39,9 @@ type Vec struct {
 // NewVec returns a sharing of n zeros.
 func (k Key) NewVec(n int) Vec {
 	v := newView(n, block.NewBits(n), k.Parties)
-	store := block.Make(2 * (k.Parties - 1) * n)
 	for j := range k.Parties {
 		if j != k.Self {
-			v.MAC[j], v.Key[j], store = store[:n:n], store[n:2*n:2*n], store[2*n:]
+			v.MAC[j], v.Key[j] = block.Make(n), block.Make(n)
 		}
 	}
 	return v
@@ -101,6 +100,22 @@ func (v Vec) Wipe() {
 	for j := range v.MAC {
 		clear(v.MAC[j])
 		clear(v.Key[j])
+	}
+}
+
+// Free erases v, which is from [Key.NewVec], and gives its memory to later ones.
+// Every copy of v loses its MACs and keys, so a second call does nothing. No
+// [Vec.Slice] of it may be used again.
+func (v Vec) Free() {
+	clear(v.Bits)
+	v.FreeMACs()
+}
+
+// FreeMACs is Free, but keeps the bits.
+func (v Vec) FreeMACs() {
+	for j := range v.MAC {
+		block.Free(&v.MAC[j])
+		block.Free(&v.Key[j])
 	}
 }
 

@@ -86,7 +86,7 @@ type shares struct{ key *auth.Key }
 func (s shares) New(lanes int) auth.Vec          { return s.key.NewVec(lanes) }
 func (shares) XOR(dst, a, b auth.Vec)            { dst.XOR(a, b) }
 func (shares) Slice(dst, a auth.Vec, offset int) { dst.CopyLanes(0, a, offset, dst.N) }
-func (shares) Wipe(v auth.Vec)                   { v.Wipe() }
+func (shares) Wipe(v auth.Vec)                   { v.Free() }
 
 func (s shares) Not(dst, a auth.Vec) {
 	dst.Set(a)

@@ -166,6 +166,9 @@ func TestRetiringErasesEverything(t *testing.T) {
 			for g := range tour.plan.prepared.All {
 				vecs = append(vecs, g.A, g.B, g.C)
 			}
+			for i, v := range vecs {
+				vecs[i] = v.Slice(0, v.N) // which keeps sight of memory that is freed
+			}
 			erased := func(v auth.Vec) bool {
 				memory := slices.Concat(v.Bits.Bytes(), block.Bytes(slices.Concat(v.MAC...)), block.Bytes(slices.Concat(v.Key...)))
 				return bytes.Count(memory, []byte{0}) == len(memory)

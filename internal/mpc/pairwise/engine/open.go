@@ -120,7 +120,7 @@ func (e *Engine) Open(ctx context.Context, label string, wires ...*Shared) ([]ci
 			sums[i].x = s.random
 			if s.owner != everyone {
 				sums[i].x = e.key.NewVec(s.Lanes())
-				defer sums[i].x.Wipe()
+				defer sums[i].x.Free()
 				e.loadMask(sums[i].x, s)
 			}
 		}
@@ -171,7 +171,7 @@ func (e *Engine) newOpening(sums []sum) *opening {
 		share.Trim(s.x.N)
 		o.values[i], o.size, widest = share, o.size+bitsSize(s.x.N), max(widest, s.x.N)
 	}
-	o.scratch = make([]block.Block, widest)
+	o.scratch = block.Make(widest)
 	return o
 }
 
@@ -215,4 +215,4 @@ func (o *opening) finish(bodies []reader, check abort.Check) ([]block.Bits, erro
 	return o.values, nil
 }
 
-func (o *opening) wipe() { clear(o.scratch) }
+func (o *opening) wipe() { block.Free(&o.scratch) }

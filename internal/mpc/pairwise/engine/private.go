@@ -54,11 +54,11 @@ func (e *Engine) Reserve(ctx context.Context, width, lanes int) (Reservation, er
 
 // wipePart erases what party self holds of owner's share of v.
 func wipePart(v auth.Vec, self, owner int) {
-	clear(v.Key[owner])
+	block.Free(&v.Key[owner])
 	if self == owner {
 		clear(v.Bits)
-		for _, mac := range v.MAC {
-			clear(mac)
+		for j := range v.MAC {
+			block.Free(&v.MAC[j])
 		}
 	}
 }
@@ -80,12 +80,7 @@ func (r Reservation) DropMACs() {
 	for _, p := range r {
 		for _, s := range p.wires {
 			s.bare = true
-			for _, rows := range [][][]block.Block{s.random.MAC, s.random.Key} {
-				for _, row := range rows {
-					clear(row)
-				}
-				clear(rows) // all owners' wires share these
-			}
+			s.random.FreeMACs()
 		}
 	}
 }
@@ -153,8 +148,8 @@ func (e *Engine) Assign(ctx context.Context, assignments ...Assignment) error {
 				outputs = append(outputs, a.to.wires...)
 				for i, s := range a.to.wires {
 					value, mask := e.key.NewVec(s.Lanes()), e.key.NewVec(s.Lanes())
-					defer value.Wipe()
-					defer mask.Wipe()
+					defer value.Free()
+					defer mask.Free()
 					e.loadValue(value, a.from[i])
 					e.loadMask(mask, s)
 					sums = append(sums, sum{value, mask})

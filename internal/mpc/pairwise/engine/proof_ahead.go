@@ -21,9 +21,9 @@ func (e *Engine) PrepareProof(ctx context.Context, over ...[]Reservation) ([]*Pr
 			if err != nil {
 				return err
 			}
-			defer bits.Wipe()
+			defer bits.Free()
 			fresh := e.key.NewVec(ProofBits(e.Parties()))
-			defer fresh.Wipe()
+			defer fresh.Free()
 			if err := e.source.Random(ctx, fresh); err != nil {
 				return err
 			}

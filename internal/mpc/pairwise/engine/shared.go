@@ -41,7 +41,7 @@ func (w Word) Wipe() {
 
 // newShared returns a wire with that mask and no value yet.
 func (e *Engine) newShared(mask auth.Vec) *Shared {
-	return &Shared{secret: e.hold(mask.Wipe), random: mask, owner: everyone}
+	return &Shared{secret: e.hold(mask.Free), random: mask, owner: everyone}
 }
 
 // newValue returns a wire with that value.
@@ -141,7 +141,7 @@ func (e *Engine) Gather(picks []int, from ...*Shared) (*Shared, error) {
 		values := make([]auth.Vec, len(from))
 		for i, s := range from {
 			values[i] = e.key.NewVec(s.Lanes())
-			defer values[i].Wipe()
+			defer values[i].Free()
 			e.loadValue(values[i], s)
 		}
 		out = e.newValue(e.key.NewVec(len(picks)))

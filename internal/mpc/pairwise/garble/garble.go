@@ -99,11 +99,11 @@ func (g Garbling) tweaks(from, to, done, lanes int) (x, y block.Block) {
 // labels is free XOR. NOT inverts the mask, and leaves the labels as they are.
 type labels struct{}
 
-func (labels) New(lanes int) []block.Block            { return make([]block.Block, lanes) }
+func (labels) New(lanes int) []block.Block            { return block.Make(lanes) }
 func (labels) XOR(dst, a, b []block.Block)            { block.XOR(dst, a, b) }
 func (labels) Not(dst, a []block.Block)               { copy(dst, a) }
 func (labels) Slice(dst, a []block.Block, offset int) { copy(dst, a[offset:]) }
-func (labels) Wipe(w []block.Block)                   { clear(w) }
+func (labels) Wipe(w []block.Block)                   { block.Free(&w) }
 
 type walk = gates.Walk[[]block.Block]
 

@@ -58,11 +58,11 @@ func (g *And) ExpectShare(t *Tag, peer int, share block.Bits, Δ block.Block) {
 	t.Add(key)
 }
 
-// Wipe erases the gate's secrets.
+// Wipe erases the gate's secrets, and frees their memory.
 func (g *And) Wipe() {
-	g.A.Wipe()
-	g.B.Wipe()
-	g.C.Wipe()
+	g.A.Free()
+	g.B.Free()
+	g.C.Free()
 }
 
 // A Prepared is a circuit with all its AND gates prepared. It serves one [Pass].

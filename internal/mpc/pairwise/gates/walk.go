@@ -102,11 +102,12 @@ func (w *Walk[W]) Borrow(lanes int) W {
 // Return takes back what Borrow gave.
 func (w *Walk[W]) Return(lanes int, wire W) { w.free[lanes] = append(w.free[lanes], wire) }
 
-// Wipe erases every wire that the walk has allocated.
+// Wipe erases every wire that the walk has allocated, and ends it.
 func (w *Walk[W]) Wipe() {
 	for _, wire := range w.made {
 		w.algebra.Wipe(wire)
 	}
+	w.Wires, w.made, w.free = nil, nil, nil
 }
 
 const never = -1

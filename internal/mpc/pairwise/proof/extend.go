@@ -11,6 +11,8 @@ func extendedRows(n int) int { return (κ + n + block.TileRows - 1) / block.Tile
 // A matrix lies tile after tile, by columns until it is transposed.
 type matrix []block.Block
 
+func (m *matrix) free() { block.Free((*[]block.Block)(m)) }
+
 func (m matrix) tiles() int             { return len(m) / block.TileRows }
 func (m matrix) tile(t int) *block.Tile { return (*block.Tile)(m[t*block.TileRows:]) }
 

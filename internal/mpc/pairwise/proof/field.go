@@ -18,19 +18,17 @@ const copies = 3
 // A vector is a list of elements of Z_q^3, stored by coordinate.
 type vector [copies][]uint32
 
-func newVector(n int) vector {
+// vectorBlocks returns the room that a vector of n elements takes.
+func vectorBlocks(n int) int { return (4*copies*n + block.Size - 1) / block.Size }
+
+// vectorIn returns the vector of n elements that lies at the start of room.
+func vectorIn(room []block.Block, n int) vector {
 	var v vector
-	store := make([]uint32, copies*n)
+	store := unsafe.Slice((*uint32)(unsafe.Pointer(unsafe.SliceData(room[:vectorBlocks(n)]))), copies*n)
 	for c := range v {
 		v[c] = store[c*n : (c+1)*n]
 	}
 	return v
-}
-
-func (v vector) wipe() {
-	for _, coordinate := range v {
-		clear(coordinate)
-	}
 }
 
 // encoding returns the memory of x, which is its encoding: package block builds

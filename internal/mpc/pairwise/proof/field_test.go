@@ -186,3 +186,5 @@ func TestColumnsShareNoCounter(t *testing.T) {
 		}
 	}
 }
+
+func newVector(n int) vector { return vectorIn(block.Make(vectorBlocks(n)), n) }

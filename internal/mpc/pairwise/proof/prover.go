@@ -16,6 +16,7 @@ type Prover struct {
 	bits  block.Bits     // by row: the pads, r, and zeros
 	rows  matrix         // M'
 	m, d  vector
+	store []block.Block // of m and d
 	salt  [SaltSize]byte
 }
 
@@ -35,7 +36,7 @@ func (p *Prover) r() block.Bits { return p.bits[κ/64:] }
 // for each column in turn, the sum of both seeds' streams and the bits.
 func (p *Prover) Columns(out []byte) {
 	s := &p.setup
-	p.rows = make(matrix, extendedRows(p.n))
+	p.rows = block.Make(extendedRows(p.n))
 	zeros, ones := s.baseSeeds(p.keys[:], block.Block{}), s.baseSeeds(p.keys[:], s.Key.Δ)
 	column, u := make([]block.Block, len(p.rows)/κ), make([]block.Block, len(p.rows)/κ)
 	defer clear(column)
@@ -63,7 +64,8 @@ func (p *Prover) Respond(out, seed []byte) {
 
 // TakeDifferences reads the d_k, and computes m_k = H(k, M'_k) + r_k·d_k.
 func (p *Prover) TakeDifferences(message []byte) error {
-	p.m, p.d = newVector(p.n), newVector(p.n)
+	p.store = block.Make(2 * vectorBlocks(p.n))
+	p.m, p.d = vectorIn(p.store, p.n), vectorIn(p.store[vectorBlocks(p.n):], p.n)
 	var tooLarge uint32
 	for c, d := range p.d {
 		copy(encoding(d), message[4*c*p.n:])
@@ -138,7 +140,7 @@ func (p *Prover) Salt() []byte { return p.salt[:] }
 // Wipe erases the prover's secrets.
 func (p *Prover) Wipe() {
 	clear(p.bits)
-	clear(p.rows)
-	p.m.wipe()
+	p.rows.free()
+	block.Free(&p.store)
 	*p = Prover{}
 }

@@ -18,7 +18,8 @@ type Verifier struct {
 	rows       matrix // K'
 	α          [copies]uint32
 	a          vector
-	image      []byte // R·a + v⊗α
+	store      []block.Block // of a
+	image      []byte        // R·a + v⊗α
 }
 
 // NewVerifier starts a proof. It reads the setup's vectors until CheckResponse
@@ -32,7 +33,7 @@ func NewVerifier(s Setup) *Verifier {
 // Challenge takes the prover's columns, and only then writes a seed for the χ_k.
 func (v *Verifier) Challenge(out, columns []byte) {
 	s := &v.setup
-	v.rows = make(matrix, extendedRows(v.n))
+	v.rows = block.Make(extendedRows(v.n))
 	seeds, u := s.baseSeeds(s.OneTimeKey.MAC[s.Prover], block.Block{}), block.View(columns)
 	column := make([]block.Block, len(v.rows)/κ)
 	selected := block.NewBits(len(column))
@@ -81,7 +82,8 @@ func (v *Verifier) CheckResponse(message []byte) error {
 // where a_k = H(k, K'_k).
 func (v *Verifier) Differences(out []byte) {
 	reduce(vector{v.α[0:1], v.α[1:2], v.α[2:3]}, []block.Block{block.Random()})
-	v.a = newVector(v.n)
+	v.store = block.Make(vectorBlocks(v.n))
+	v.a = vectorIn(v.store, v.n)
 	hasher := v.setup.newRowHasher()
 	defer hasher.wipe()
 	for start := 0; start < v.n; start += chunk {
@@ -93,8 +95,8 @@ func (v *Verifier) Differences(out []byte) {
 			copy(out[4*(c*v.n+start):], encoding(other))
 		}
 	}
-	clear(v.rows)
-	v.rows, v.χ = nil, nil
+	v.rows.free()
+	v.χ = nil
 }
 
 // Expect fixes the statement. The prover must commit to
@@ -129,8 +131,8 @@ func (v *Verifier) Verify(commitment, salt []byte) error {
 
 // Wipe erases the verifier's secrets.
 func (v *Verifier) Wipe() {
-	clear(v.rows)
+	v.rows.free()
 	clear(v.image)
-	v.a.wipe()
+	block.Free(&v.store)
 	*v = Verifier{}
 }

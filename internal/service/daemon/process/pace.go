@@ -56,7 +56,9 @@ func (p *pace) adjust() {
 	defer p.mu.Unlock()
 	heap := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/total:bytes"}}
 	metrics.Read(heap)
-	if growth := growthFor(p.most, heap[0].Value.Uint64(), heap[1].Value.Uint64()); growth != p.current {
+	// A change stops the world, so a little less than is allowed will do.
+	growth := growthFor(p.most, heap[0].Value.Uint64(), heap[1].Value.Uint64())
+	if growth < p.current || growth > p.current*5/4 || growth == p.most && growth != p.current {
 		p.current = growth
 		debug.SetGCPercent(growth)
 	}
