@@ -7,7 +7,7 @@ LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 FUZZTIME ?= 10s
 
-.PHONY: build demo test test-race test-long test-install vet cross lint fuzz mutants dist timing performance generate clean
+.PHONY: build demo test test-race test-arm64 test-long test-install vet cross lint fuzz mutants dist timing performance generate clean
 
 build:
 	$(GO) build -trimpath -o bin/quorate ./cmd/quorate
@@ -24,6 +24,10 @@ test:
 # The race detector needs cgo, and so a C compiler.
 test-race:
 	CGO_ENABLED=1 $(GO) test -trimpath -race -timeout 20m ./internal/service/... ./internal/transport/... ./internal/home/...
+
+# Compares the arm64 kernels with their portable twins, under qemu-user.
+test-arm64:
+	GOOS=linux GOARCH=arm64 $(GO) test -trimpath -exec 'qemu-aarch64 -cpu max' ./internal/mpc/block
 
 test-long:
 	QUORATE_LONG=1 $(GO) test -trimpath -timeout 2h ./...

@@ -2,7 +2,7 @@
 // an AES generator, a tweakable correlation-robust hash, products in GF(2^128)
 // and bit transposition.
 //
-// Each bulk function has a portable form, and vector kernels on amd64 that give
+// Each bulk function has a portable form, and amd64 and arm64 have kernels that give
 // the same result. None branches on, or indexes by, the data. The first slice
 // argument sets the length, the others must be at least as long, and the
 // destination may be one of the sources but may not overlap one otherwise.
