@@ -29,7 +29,7 @@ import (
 
 const (
 	// defaultAttempts is the size of a pool, if config.toml gives none.
-	defaultAttempts = 16
+	defaultAttempts = 12
 	// localMemory is shared by the signers of a group that runs in one process.
 	localMemory = 8 << 30
 	// localTimeout stands in for no timeout, where no peer is ever cut off.

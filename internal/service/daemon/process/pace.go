@@ -12,7 +12,7 @@ import (
 // the collector never reads. So here garbage grows with the part that it does read.
 const (
 	// slack is the garbage that any heap may make, at a growth of 100%.
-	slack = 32 << 20
+	slack = 40 << 20
 	// leastGrowth, in percent, bounds the sweeping of a very large heap.
 	leastGrowth = 5
 )

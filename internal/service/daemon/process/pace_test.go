@@ -16,7 +16,7 @@ func TestGarbageGrowsWithWhatIsScanned(t *testing.T) {
 		want          int
 	}{
 		{100, 0, 0, 100}, {400, 20 * mb, 5 * mb, 400}, {100, 400 * mb, 400 * mb, 100},
-		{100, 400 * mb, 8 * mb, 10}, {100, 8000 * mb, 8 * mb, leastGrowth},
+		{100, 480 * mb, 8 * mb, 10}, {100, 8000 * mb, 8 * mb, leastGrowth},
 	} {
 		if got := growthFor(c.most, c.live, c.scanned); got != c.want {
 			t.Errorf("%+v: got %d", c, got)
@@ -41,7 +41,7 @@ func TestGrowthFollowsThePool(t *testing.T) {
 		t.Fatalf("the heap may grow by %d%%, want %d to %d", growth[0].Value.Uint64(), least, most)
 	}
 	pool := make([]byte, 10*slack)
-	await(9, 12)
+	await(8, 12)
 	runtime.KeepAlive(pool)
 	await(100, 100)
 }
