@@ -30,7 +30,8 @@ func (c *circuits) attemptNeed() need {
 	return need{bits: c.ZBits()*c.yLanes + private + 2*engine.ProofBits(c.parties) + g.Respond, triples: g.Prepare + g.Respond}
 }
 
-// loadBytes and attemptBytes are what one entry of a pool takes.
+// loadBytes and attemptBytes bound what one entry of a pool takes. They decide
+// the sizes, on which all parties must agree, so they change only with the version.
 func (c *circuits) loadBytes() int64 {
 	return engine.PlanBytes(c.parties, c.load) +
 		auth.VecBytes(c.parties, (gadget.Width+c.σBits)*c.keyLanes) + engine.ProofBytes(c.parties, gadget.Width*c.keyLanes)
@@ -49,7 +50,7 @@ func (c *circuits) workingBytes(batch int) int64 {
 	return auth.SourceBytes(c.parties) + max(c.loadBytes(), int64(batch)*draft)
 }
 
-// Estimate returns the memory that one party needs to sign with that many
+// Estimate bounds the live memory that one party needs to sign with that many
 // parties, and to keep that many attempts and Loads ready.
 func Estimate(p *mldsa.Params, parties, attempts, loads int) int64 {
 	// The circuits grow evenly with the parties, so a huge run is not built to
