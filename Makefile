@@ -27,7 +27,7 @@ test-race:
 
 # Compares the arm64 kernels with their portable twins, under qemu-user.
 test-arm64:
-	GOOS=linux GOARCH=arm64 $(GO) test -trimpath -exec 'qemu-aarch64 -cpu max' ./internal/mpc/block
+	GOOS=linux GOARCH=arm64 $(GO) test -trimpath -exec 'qemu-aarch64 -cpu max' ./internal/mpc/block ./internal/mpc/majority/gf
 
 test-long:
 	QUORATE_LONG=1 $(GO) test -trimpath -timeout 2h ./...
