@@ -75,6 +75,9 @@ func (r *Run) leadJobs() (err error) {
 			err = r.serve(q)
 			continue
 		}
+		if r.Err() != nil {
+			return r.Err()
+		}
 		ping := order{kind: orderPing}
 		r.update(func(s *Stats) {
 			if r.retarget(s); !r.manual {

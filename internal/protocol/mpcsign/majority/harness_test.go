@@ -107,9 +107,15 @@ func (e *trialEngine) observe(label string, bits int) {
 	e.opened = append(e.opened, opening{label, bits})
 }
 
+func (e *trialEngine) openings() []opening {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return slices.Clone(e.opened)
+}
+
 // hasOpened returns the first of the labels that the party has opened, or "".
 func (e *trialEngine) hasOpened(labels ...string) string {
-	for _, o := range e.opened {
+	for _, o := range e.openings() {
 		if slices.Contains(labels, o.label) {
 			return o.label
 		}
