@@ -16,7 +16,6 @@ import (
 
 	"github.com/quorate/quorate/internal/base/atomicfile"
 	"github.com/quorate/quorate/internal/base/fault"
-	"github.com/quorate/quorate/internal/base/textfile"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/pki/ca"
 )
@@ -31,7 +30,8 @@ func newCACommand() *cobra.Command {
 a record of what was issued and revoked in ca.db, in the client's home. Back it
 up: CRLs are made from it.`,
 	}
-	cmd.AddCommand(newCAInitCommand(), newCACSRCommand(), newCAIssueCommand(), newCARevokeCommand(), newCACRLCommand(), newCAListCommand())
+	cmd.AddCommand(newCAInitCommand(), newCACSRCommand(), newCAIssueCommand(), newCACrossSignCommand(),
+		newCARevokeCommand(), newCACRLCommand(), newCAListCommand())
 	return cmd
 }
 
@@ -80,12 +80,14 @@ func pemOutputFlags(cmd *cobra.Command, label string) *pemOutput {
 	cmd.Flags().StringVarP(&o.path, "out", "o", "", "write the result to `FILE`, or - for standard output")
 	cmd.Flags().BoolVar(&o.der, "der", false, "write DER, not PEM")
 	cmd.Flags().BoolVar(&o.force, "force", false, "replace the file if it exists")
-	require(cmd, "out")
 	return o
 }
 
 // check finds what would otherwise fail only after the signers' work.
 func (o *pemOutput) check(cmd *cobra.Command) error {
+	if o.path == "" {
+		return usagef(cmd, `required flag "out" not set`)
+	}
 	if o.path == stdio {
 		if *o.json || o.der && isTerminal(cmd.OutOrStdout()) {
 			return usagef(cmd, "the result cannot share standard output with --json, nor go to a terminal as DER; name a file with --out")
@@ -147,6 +149,13 @@ func withAuthority(cmd *cobra.Command, s *signing, record *ca.Record, fn func(*c
 	return err
 }
 
+// issuerFlag adds --ca, and returns the function that reads it.
+func issuerFlag(cmd *cobra.Command) func(*ca.Record) (*x509.Certificate, error) {
+	path := cmd.Flags().String("ca", "", "the group's own CA `CERT`")
+	require(cmd, "ca")
+	return func(record *ca.Record) (*x509.Certificate, error) { return readIssuer(*path, record) }
+}
+
 // readIssuer returns the certificate of the record's key from a file that may hold a chain.
 func readIssuer(path string, record *ca.Record) (*x509.Certificate, error) {
 	chain, err := ca.ReadCertificates(path)
@@ -154,7 +163,7 @@ func readIssuer(path string, record *ca.Record) (*x509.Certificate, error) {
 		return nil, err
 	}
 	chain = slices.DeleteFunc(chain, func(c *x509.Certificate) bool { return !record.Key.Equal(c.PublicKey) })
-	switch chain = slices.CompactFunc(chain, (*x509.Certificate).Equal); len(chain) {
+	switch len(chain) {
 	case 0:
 		return nil, fmt.Errorf("%s: %w", path, ca.ErrOtherKey)
 	case 1:
@@ -168,9 +177,6 @@ func holdsCRL(path string) bool {
 	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
 		return false
 	}
-	der, err := textfile.ReadBlock(path, 1<<30, "X509 CRL")
-	if err == nil {
-		_, err = x509.ParseRevocationList(der)
-	}
+	_, err := ca.ReadCRL(path)
 	return err == nil
 }

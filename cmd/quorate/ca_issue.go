@@ -1,56 +1,174 @@
 package main
 
 import (
+	"cmp"
+	"crypto"
 	"crypto/x509"
+	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/pki/ca"
+	"github.com/quorate/quorate/internal/pki/dn"
+	"github.com/quorate/quorate/internal/pki/tbs"
+	"github.com/quorate/quorate/internal/service/approvals/review"
 )
 
-const subjectUsage = "the `NAME`, like \"CN=Example Root,O=Example,C=US\""
+// certifying holds the flags of every command that makes a certificate.
+type certifying struct {
+	*signing
+	*orderFlags
+	out        *pemOutput
+	findRecord func() (*ca.Record, error)
+	dryRun     bool
+}
+
+// certifyingFlags makes cmd sign what draft returns.
+func certifyingFlags(cmd *cobra.Command, defaultDays string, draft func(*ca.Record, ca.Order) (*ca.Draft, error)) *certifying {
+	c := &certifying{signing: signingFlags(cmd), orderFlags: addOrderFlags(cmd, defaultDays), out: pemOutputFlags(cmd, "CERTIFICATE")}
+	c.findRecord = recordFlag(cmd, c.target)
+	cmd.Flags().BoolVar(&c.dryRun, "dry-run", false, "show the certificate as approvers would see it, and ask nobody")
+	cmd.Args = cobra.NoArgs
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		order, err := c.read(cmd)
+		if err != nil {
+			return err
+		}
+		record, err := c.findRecord()
+		if err != nil {
+			return err
+		}
+		d, err := draft(record, order)
+		if err != nil {
+			return err
+		}
+		for _, note := range d.Notes {
+			warnf(cmd, "note: %s", note)
+		}
+		if c.dryRun {
+			return c.show(cmd, d)
+		}
+		return c.sign(cmd, record, d)
+	}
+	return c
+}
+
+func (c *certifying) show(cmd *cobra.Command, d *ca.Draft) error {
+	var capture review.Capture
+	_, _ = capture.Write(d.RawTBSCertificate)
+	content := capture.Content()
+	warnf(cmd, "note: nothing was signed or recorded. The real one gets another serial number, and unless --not-before is given its dates follow the clock")
+	if *c.out.json {
+		return printJSON(cmd, content)
+	}
+	return content.Print(cmd.OutOrStdout())
+}
+
+func (c *certifying) sign(cmd *cobra.Command, record *ca.Record, d *ca.Draft) error {
+	if err := c.out.check(cmd); err != nil {
+		return err
+	}
+	var issued *x509.Certificate
+	begins := !exists(record.Path) && !record.Key.Equal(d.PublicKey)
+	err := withAuthority(cmd, c.signing, record, func(a *ca.Authority) (err error) {
+		issued, err = a.Sign(d)
+		return err
+	})
+	if begins && exists(record.Path) {
+		warnf(cmd, "note: began a new record, %s; CRLs made from it know of no earlier revocations", record.Path)
+	}
+	if err != nil {
+		return err
+	}
+	return c.out.writeCertificate(cmd, issued)
+}
 
 func newCAInitCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "init (--dir DIR | --home HOME) --subject NAME --out CERT",
 		Short:   "Make a self-signed root certificate",
 		Example: `  quorate ca init --dir keys --subject "CN=Example Root,O=Example" --out root.pem`,
-		Args:    cobra.NoArgs,
 	}
-	s, out := signingFlags(cmd), pemOutputFlags(cmd, "CERTIFICATE")
-	findRecord := recordFlag(cmd, s.target)
-	name := cmd.Flags().String("subject", "", subjectUsage)
-	days := cmd.Flags().Int("days", 7305, "how many `DAYS` it is valid")
-	require(cmd, "subject")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		subject, err := ca.ParseSubject(*name)
-		if err != nil {
-			return err
+	c := certifyingFlags(cmd, "7305", func(record *ca.Record, o ca.Order) (*ca.Draft, error) {
+		if o.Subject == "" {
+			return nil, usagef(cmd, `required flag "subject" not set`)
 		}
-		if err := out.check(cmd); err != nil {
-			return err
-		}
-		record, err := findRecord()
-		if err != nil {
-			return err
-		}
-		var root *x509.Certificate
-		err = withAuthority(cmd, s, record, func(a *ca.Authority) (err error) {
-			root, err = a.Init(subject, *days, time.Now())
-			return err
-		})
-		if err != nil {
-			return err
-		}
-		return out.writeCertificate(cmd, root)
-	}
+		o.Days = cmp.Or(o.Days, ca.Root.DefaultDays())
+		return ca.DraftRoot(record.Key, o, time.Now())
+	})
+	cmd.Flags().StringVar(&c.order.Subject, "subject", "", subjectUsage)
+	cmd.Flags().StringArrayVar(&c.order.Names, "name", nil, nameUsage)
 	return cmd
 }
 
 func kindFlag(cmd *cobra.Command, initial ca.Kind) *string {
 	defer choices(cmd, "type", ca.Kinds...)
-	return cmd.Flags().String("type", string(initial), "the certificate's `TYPE`: server, client, code-signing or intermediate")
+	return cmd.Flags().String("type", string(initial), "the certificate's `TYPE`: "+strings.Join(ca.Kinds, ", "))
+}
+
+func newCAIssueCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "issue (--dir DIR | --home HOME) --ca CERT --csr CSR --out CERT",
+		Short: "Issue a certificate from a CSR",
+		Long: `Issue checks the CSR's signature, and takes its key, and its subject and
+alternative names unless --subject or --name replaces them. Everything else comes
+from the flags, never from the CSR.`,
+		Example: "  quorate ca issue --dir keys --ca root.pem --csr www.csr --days 90 --out www.pem",
+	}
+	findIssuer, kind := issuerFlag(cmd), kindFlag(cmd, ca.Server)
+	csrPath := cmd.Flags().String("csr", "", "the `CSR`, in PEM or DER")
+	require(cmd, "csr")
+	c := certifyingFlags(cmd, "365; 1826 for an intermediate, 90 for ocsp", func(record *ca.Record, o ca.Order) (_ *ca.Draft, err error) {
+		if o.Kind, err = ca.ParseKind(*kind); err != nil {
+			return nil, err
+		}
+		o.Days = cmp.Or(o.Days, o.Kind.DefaultDays())
+		issuer, err := findIssuer(record)
+		if err != nil {
+			return nil, err
+		}
+		csr, err := ca.ReadCSR(*csrPath)
+		if err != nil {
+			return nil, err
+		}
+		return ca.DraftFromCSR(record.Key, issuer, csr, o, time.Now())
+	})
+	cmd.Flags().StringVar(&c.order.Subject, "subject", "", subjectUsage+", in place of the CSR's")
+	cmd.Flags().StringArrayVar(&c.order.Names, "name", nil, nameUsage+", in place of the CSR's")
+	return cmd
+}
+
+func newCACrossSignCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "cross-sign (--dir DIR | --home HOME) --ca CERT --cert OTHER --out CERT",
+		Short: "Certify another CA, so that what it issues chains to this one",
+		Long: `Cross-sign keeps the other CA's subject, key and key identifier as they are. It
+keeps its path length, name constraints, policies and extended key usage too,
+unless flags replace them.`,
+		Example: "  quorate ca cross-sign --dir keys --ca root.pem --cert old-root.pem --out cross.pem",
+	}
+	findIssuer := issuerFlag(cmd)
+	path := cmd.Flags().String("cert", "", "the `OTHER` CA's certificate")
+	require(cmd, "cert")
+	certifyingFlags(cmd, "until the first of the two CAs expires", func(record *ca.Record, o ca.Order) (*ca.Draft, error) {
+		issuer, err := findIssuer(record)
+		if err != nil {
+			return nil, err
+		}
+		others, err := ca.ReadCertificates(*path)
+		if err != nil {
+			return nil, err
+		}
+		if others = slices.DeleteFunc(others, func(c *x509.Certificate) bool { return record.Key.Equal(c.PublicKey) }); len(others) != 1 {
+			return nil, fault.Input(fmt.Errorf("%s holds %d certificates for keys other than this group's; give the one to cross-sign", *path, len(others)))
+		}
+		return ca.DraftCross(record.Key, issuer, others[0], o, time.Now())
+	})
+	return cmd
 }
 
 func newCACSRCommand() *cobra.Command {
@@ -63,12 +181,14 @@ func newCACSRCommand() *cobra.Command {
 	}
 	s, out, kindName := signingFlags(cmd), pemOutputFlags(cmd, "CERTIFICATE REQUEST"), kindFlag(cmd, ca.Intermediate)
 	name := cmd.Flags().String("subject", "", subjectUsage)
-	names := cmd.Flags().StringArray("name", nil, "an alternative `NAME`: a host name, IP address, email address or URI (repeatable)")
+	names := cmd.Flags().StringArray("name", nil, nameUsage)
 	require(cmd, "subject")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		subject, err := ca.ParseSubject(*name)
+		subject, note, err := dn.Parse(*name)
 		if err != nil {
 			return err
+		} else if note != "" {
+			warnf(cmd, "note: %s", note)
 		}
 		kind, err := ca.ParseKind(*kindName)
 		if err != nil {
@@ -77,11 +197,23 @@ func newCACSRCommand() *cobra.Command {
 		if err := out.check(cmd); err != nil {
 			return err
 		}
-		var der []byte
+		key, err := s.publicKey()
+		if err != nil {
+			return err
+		}
+		body, err := ca.DraftCSR(key.Std(), kind, subject, *names)
+		if err != nil {
+			return err
+		}
+		var signature []byte
 		err = withAuthority(cmd, s, nil, func(a *ca.Authority) (err error) {
-			der, err = ca.NewCSR(a.Signer, kind, subject, *names)
+			signature, err = a.Signer.Sign(nil, body, crypto.Hash(0))
 			return err
 		})
+		if err != nil {
+			return err
+		}
+		der, err := tbs.JoinCSR(body, signature)
 		if err != nil {
 			return err
 		}
@@ -92,77 +224,4 @@ func newCACSRCommand() *cobra.Command {
 		return reportWritten(cmd, out, map[string]string{"subject": shown, "type": string(kind)}, out.path+": request for "+shown)
 	}
 	return cmd
-}
-
-type caIssueFlags struct {
-	*signing
-	out         *pemOutput
-	findRecord  func() (*ca.Record, error)
-	issuer, csr string
-	kind        *string
-	order       ca.Order
-}
-
-func newCAIssueCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "issue (--dir DIR | --home HOME) --ca CERT --csr CSR --out CERT",
-		Short: "Issue a certificate from a CSR",
-		Long: `Issue checks the CSR's signature, and takes its key, its subject and its
-alternative names. Everything else comes from the flags, never from the CSR.`,
-		Example: "  quorate ca issue --dir keys --ca root.pem --csr www.csr --days 90 --out www.pem",
-		Args:    cobra.NoArgs,
-	}
-	f := &caIssueFlags{signing: signingFlags(cmd), out: pemOutputFlags(cmd, "CERTIFICATE"), kind: kindFlag(cmd, ca.Server)}
-	f.findRecord = recordFlag(cmd, f.target)
-	cmd.Flags().StringVar(&f.issuer, "ca", "", "the group's own CA `CERT`")
-	cmd.Flags().StringVar(&f.csr, "csr", "", "the `CSR`, in PEM or DER")
-	cmd.Flags().IntVar(&f.order.Days, "days", 0, "how many `DAYS` it is valid (default 365, or 1826 for an intermediate)")
-	cmd.Flags().IntVar(&f.order.PathLen, "path-len", 0, "how many `LEVELS` of CA may stand below an intermediate")
-	cmd.Flags().StringVar(&f.order.CRLURL, "crl-url", "", "the `URL` at which you publish the CRL")
-	require(cmd, "ca", "csr")
-	cmd.RunE = f.run
-	return cmd
-}
-
-func (f *caIssueFlags) run(cmd *cobra.Command, _ []string) (err error) {
-	if f.order.Kind, err = ca.ParseKind(*f.kind); err != nil {
-		return err
-	}
-	if !cmd.Flags().Changed("days") {
-		if f.order.Days = 365; f.order.Kind == ca.Intermediate {
-			f.order.Days = 1826
-		}
-	}
-	record, err := f.findRecord()
-	if err != nil {
-		return err
-	}
-	issuer, err := readIssuer(f.issuer, record)
-	if err != nil {
-		return err
-	}
-	csr, err := ca.ReadCSR(f.csr)
-	if err != nil {
-		return err
-	}
-	if err := f.out.check(cmd); err != nil {
-		return err
-	}
-	var issued *x509.Certificate
-	var notes []string
-	begins := !exists(record.Path)
-	err = withAuthority(cmd, f.signing, record, func(a *ca.Authority) (err error) {
-		issued, notes, err = a.Issue(issuer, csr, f.order, time.Now())
-		return err
-	})
-	if begins && exists(record.Path) {
-		notes = append(notes, "began a new record, "+record.Path+"; CRLs made from it know of no earlier revocations")
-	}
-	for _, note := range notes {
-		warnf(cmd, "note: %s", note)
-	}
-	if err != nil {
-		return err
-	}
-	return f.out.writeCertificate(cmd, issued)
 }

@@ -1,7 +1,9 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 	"time"
 
@@ -12,11 +14,11 @@ import (
 )
 
 type caRevokeFlags struct {
-	findRecord            func() (*ca.Record, error)
-	serials, certificates []string
-	list, reason          string
-	unrecorded            bool
-	json                  *bool
+	findRecord                   func() (*ca.Record, error)
+	serials, certificates, lists []string
+	reason                       string
+	unrecorded                   bool
+	json                         *bool
 }
 
 func newCARevokeCommand() *cobra.Command {
@@ -29,9 +31,9 @@ verifiers learn of it only from the next "quorate ca crl".`,
 		Args:    cobra.NoArgs,
 	}
 	f := &caRevokeFlags{findRecord: recordFlag(cmd, targetFlags(cmd)), json: jsonFlag(cmd)}
-	cmd.Flags().StringArrayVar(&f.certificates, "cert", nil, "the first certificate in the file `CERT` (repeatable)")
+	cmd.Flags().StringArrayVar(&f.certificates, "cert", nil, "the certificate in the file `CERT`, or the leaf of its chain (repeatable)")
 	cmd.Flags().StringSliceVar(&f.serials, "serial", nil, "the certificate with this serial, in `HEX` (repeatable)")
-	cmd.Flags().StringVar(&f.list, "serials", "", "the serials in `FILE`, one on each line")
+	cmd.Flags().StringArrayVar(&f.lists, "serials", nil, "the serials in `FILE`, one on each line, or the revoked ones of OpenSSL's index.txt (repeatable)")
 	cmd.Flags().StringVar(&f.reason, "reason", "unspecified", "the `REASON`: "+strings.Join(ca.Reasons(), ", "))
 	cmd.Flags().BoolVar(&f.unrecorded, "unrecorded", false, "allow serials that this key issued before it had this record")
 	choices(cmd, "reason", ca.Reasons()...)
@@ -49,11 +51,11 @@ func (f *caRevokeFlags) run(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
-	serials, err := f.gather(record)
+	serials, err := f.gather(record, ca.Revocation{Reason: reason, At: time.Now()})
 	if err != nil {
 		return err
 	}
-	added, err := record.Revoke(serials, reason, f.unrecorded, time.Now())
+	added, err := record.Revoke(serials, f.unrecorded)
 	if err != nil {
 		return err
 	}
@@ -64,34 +66,53 @@ func (f *caRevokeFlags) run(cmd *cobra.Command, _ []string) error {
 	return nil
 }
 
-func (f *caRevokeFlags) gather(record *ca.Record) (serials []ca.Serial, err error) {
-	if f.list != "" {
-		if serials, err = ca.ReadSerials(f.list); err != nil {
+func (f *caRevokeFlags) gather(record *ca.Record, usual ca.Revocation) (all []ca.Revocation, err error) {
+	for _, path := range f.lists {
+		listed, err := ca.ReadSerials(path, usual)
+		if err != nil {
 			return nil, err
 		}
+		all = append(all, listed...)
 	}
 	for _, text := range f.serials {
-		serial, err := ca.ParseSerial(text)
-		if err != nil {
+		if usual.Serial, err = ca.ParseSerial(text); err != nil {
 			return nil, err
 		}
-		serials = append(serials, serial)
+		all = append(all, usual)
 	}
 	for _, path := range f.certificates {
-		chain, err := ca.ReadCertificates(path)
+		bundle, err := ca.ReadCertificates(path)
 		if err != nil {
 			return nil, err
 		}
-		if record.Key.Equal(chain[0].PublicKey) && chain[0].IsCA {
-			return nil, fault.Input(fmt.Errorf("%s begins with the CA's own certificate, which only its parent or its verifiers can withdraw", path))
+		leaves := ca.Leaves(bundle)
+		if len(leaves) != 1 {
+			return nil, fault.Input(fmt.Errorf("%s holds %d certificates that are not one chain; give each to revoke with a --cert of its own", path, len(bundle)))
 		}
-		serial, err := record.Adopt(chain[0], f.unrecorded)
-		if err != nil {
+		if record.Key.Equal(leaves[0].PublicKey) && leaves[0].IsCA {
+			return nil, fault.Input(fmt.Errorf("%s holds the CA's own certificate, which only its parent or its verifiers can withdraw", path))
+		}
+		if usual.Serial, err = record.Adopt(leaves[0], f.unrecorded); err != nil {
 			return nil, err
 		}
-		serials = append(serials, serial)
+		all = append(all, usual)
 	}
-	return serials, nil
+	return all, nil
+}
+
+// A crlNumber refuses a leading zero, with which OpenSSL pads its hexadecimal ones.
+type crlNumber uint64
+
+func (n *crlNumber) String() string { return strconv.FormatUint(uint64(*n), 10) }
+func (n *crlNumber) Type() string   { return "number" }
+
+func (n *crlNumber) Set(text string) error {
+	number, err := strconv.ParseUint(text, 0, 64)
+	if err != nil || len(text) > 1 && text[0] == '0' && (text[1] <= '9' || text[1] == '_' || text[1]|0x20 == 'b') {
+		return errors.New("give it in decimal with no leading zero, or in hexadecimal, as OpenSSL's crlnumber file has it, after 0x")
+	}
+	*n = crlNumber(number)
+	return nil
 }
 
 func newCACRLCommand() *cobra.Command {
@@ -103,16 +124,16 @@ func newCACRLCommand() *cobra.Command {
 	}
 	s, out := signingFlags(cmd), pemOutputFlags(cmd, "X509 CRL")
 	findRecord := recordFlag(cmd, s.target)
-	issuerPath := cmd.Flags().String("ca", "", "the group's own CA `CERT`")
+	findIssuer := issuerFlag(cmd)
 	days := cmd.Flags().Int("days", 30, "in how many `DAYS` the next list is due; verifiers refuse this one after that")
-	minNumber := cmd.Flags().Uint64("min-number", 0, "number the list `N` or higher, to go on from lists made elsewhere")
-	require(cmd, "ca")
+	var minNumber crlNumber
+	cmd.Flags().Var(&minNumber, "min-number", "number the list `N` or higher, to go on from lists made elsewhere")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		record, err := findRecord()
 		if err != nil {
 			return err
 		}
-		issuer, err := readIssuer(*issuerPath, record)
+		issuer, err := findIssuer(record)
 		if err != nil {
 			return err
 		}
@@ -122,7 +143,7 @@ func newCACRLCommand() *cobra.Command {
 		}
 		var crl *ca.CRL
 		err = withAuthority(cmd, s, record, func(a *ca.Authority) (err error) {
-			crl, err = a.CRL(issuer, *days, *minNumber, time.Now())
+			crl, err = a.CRL(issuer, *days, uint64(minNumber), time.Now())
 			return err
 		})
 		if err != nil {

@@ -27,6 +27,7 @@ unreadable input. The design has not been audited.`,
 	for _, command := range commands {
 		root.AddCommand(command())
 	}
+	readDecimals(root)
 	root.InitDefaultCompletionCmd()
 	for _, cmd := range root.Commands() {
 		noteBeginning(cmd, began)

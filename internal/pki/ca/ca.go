@@ -7,6 +7,7 @@
 package ca
 
 import (
+	"cmp"
 	"crypto"
 	"crypto/mldsa"
 	"crypto/rand"
@@ -14,35 +15,45 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
-	"errors"
 	"fmt"
-	"math/big"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/pki/dn"
+	"github.com/quorate/quorate/internal/pki/tbs"
 )
 
 // Kind is what a certificate is for.
 type Kind string
 
-// The kinds. Only Init makes a Root.
+// The kinds. Only DraftRoot makes a Root.
 const (
 	Root         Kind = "root"
 	Intermediate Kind = "intermediate"
 	Server       Kind = "server"
 	Client       Kind = "client"
 	CodeSigning  Kind = "code-signing"
+	OCSP         Kind = "ocsp"
+	Timestamp    Kind = "timestamp"
 )
 
-// Kinds are those that Issue makes.
-var Kinds = []string{string(Server), string(Client), string(CodeSigning), string(Intermediate)}
+// Kinds are those that DraftFromCSR makes.
+var Kinds = []string{string(Server), string(Client), string(CodeSigning), string(OCSP), string(Timestamp), string(Intermediate)}
 
 var purposes = map[Kind]x509.ExtKeyUsage{
 	Server:      x509.ExtKeyUsageServerAuth,
 	Client:      x509.ExtKeyUsageClientAuth,
 	CodeSigning: x509.ExtKeyUsageCodeSigning,
+	OCSP:        x509.ExtKeyUsageOCSPSigning,
+	Timestamp:   x509.ExtKeyUsageTimeStamping,
+}
+
+// DefaultDays is how long a certificate is valid if nobody chose. An OCSP
+// responder's is short, since verifiers do not check whether it is revoked.
+func (k Kind) DefaultDays() int {
+	return cmp.Or(map[Kind]int{Root: 7305, Intermediate: 1826, OCSP: 90}[k], 365)
 }
 
 // ParseKind reads one of Kinds.
@@ -55,7 +66,7 @@ func ParseKind(name string) (Kind, error) {
 
 func kindOf(c *x509.Certificate) Kind {
 	for kind, purpose := range purposes {
-		if !c.IsCA && slices.Contains(c.ExtKeyUsage, purpose) {
+		if !c.IsCA && len(c.ExtKeyUsage) > 0 && c.ExtKeyUsage[0] == purpose {
 			return kind
 		}
 	}
@@ -78,53 +89,41 @@ const (
 	maxDays = 36500
 )
 
+// A Draft is a certificate that has passed every check, and lacks only its signature.
+type Draft struct {
+	*x509.Certificate
+	// Notes say where it differs from what was asked for.
+	Notes []string
+}
+
+// DraftRoot drafts a self-signed root.
+func DraftRoot(key *mldsa.PublicKey, o Order, now time.Time) (*Draft, error) {
+	o.Kind = Root
+	t, notes, err := o.template(&x509.Certificate{PublicKey: key}, now)
+	if err != nil {
+		return nil, err
+	}
+	return newDraft(t, t, notes)
+}
+
+func newDraft(t, issuer *x509.Certificate, notes []string) (*Draft, error) {
+	body, err := tbs.Of(issuer.PublicKey, func(s crypto.Signer) ([]byte, error) {
+		return x509.CreateCertificate(rand.Reader, t, issuer, t.PublicKey, s)
+	})
+	if err != nil {
+		return nil, fault.Input(err)
+	}
+	c, err := tbs.Certificate(body)
+	if err != nil {
+		return nil, fault.Input(err)
+	}
+	return &Draft{c, notes}, nil
+}
+
 // Authority is a CA's key and its record.
 type Authority struct {
 	Signer crypto.Signer
 	Record *Record
-}
-
-// Init makes and records a self-signed root, valid for days from now.
-func (a *Authority) Init(subject []byte, days int, now time.Time) (*x509.Certificate, error) {
-	key, err := a.key()
-	if err != nil {
-		return nil, err
-	}
-	template, err := newTemplate(subject, key, days, now)
-	if err != nil {
-		return nil, err
-	}
-	template.IsCA, template.MaxPathLen, template.KeyUsage = true, -1, caUsage
-	return a.sign(template, template)
-}
-
-func (a *Authority) key() (*mldsa.PublicKey, error) {
-	key, ok := a.Signer.Public().(*mldsa.PublicKey)
-	if !ok {
-		return nil, errors.New("the CA's key is not an ML-DSA key")
-	}
-	return key, nil
-}
-
-func newTemplate(subject []byte, key crypto.PublicKey, days int, now time.Time) (*x509.Certificate, error) {
-	notAfter, err := after(now, days)
-	if err != nil {
-		return nil, err
-	}
-	keyID, err := KeyID(key)
-	if err != nil {
-		return nil, err
-	}
-	// A positive serial of exactly 20 octets, with 158 random bits.
-	serial := make([]byte, 20)
-	_, _ = rand.Read(serial)
-	serial[0] = serial[0]&0x3f | 0x40
-	return &x509.Certificate{
-		SerialNumber: new(big.Int).SetBytes(serial),
-		RawSubject:   subject, PublicKey: key, SubjectKeyId: keyID,
-		NotBefore: now.Add(-backdate), NotAfter: notAfter,
-		BasicConstraintsValid: true,
-	}, nil
 }
 
 func after(now time.Time, days int) (time.Time, error) {
@@ -134,25 +133,28 @@ func after(now time.Time, days int) (time.Time, error) {
 	return now.UTC().AddDate(0, 0, days).Truncate(time.Second), nil
 }
 
-// sign makes sure of the record, has the certificate signed, and records it.
+// Sign makes sure of the record, has the certificate signed, and records it.
 // The record is not locked meanwhile, since approvals can take days.
-func (a *Authority) sign(template, issuer *x509.Certificate) (*x509.Certificate, error) {
+func (a *Authority) Sign(d *Draft) (*x509.Certificate, error) {
 	if err := a.Record.prepare(); err != nil {
 		return nil, err
 	}
-	der, err := x509.CreateCertificate(rand.Reader, template, issuer, template.PublicKey, a.Signer)
+	signature, err := a.Signer.Sign(rand.Reader, d.RawTBSCertificate, crypto.Hash(0))
 	if err != nil {
 		return nil, err
 	}
-	c, err := x509.ParseCertificate(der)
-	if err != nil {
-		return nil, err
+	c, err := x509.ParseCertificate(tbs.Join(d.RawTBSCertificate, signature))
+	if err == nil {
+		err = a.Record.add(c)
 	}
-	if err := a.Record.add(c); err != nil {
+	if err != nil {
 		return nil, fmt.Errorf("the certificate is withheld, since it could not be recorded: %w", err)
 	}
 	return c, nil
 }
+
+// FormatName writes the DER of a name as RFC 4514 has it.
+func FormatName(der []byte) string { return dn.Format(der) }
 
 // KeyID returns a key's identifier: the first 160 bits of the SHA-256 of its
 // subjectPublicKey (RFC 7093, section 2, method 1).

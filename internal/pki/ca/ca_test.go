@@ -23,6 +23,8 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/base/boltfile"
+	"github.com/quorate/quorate/internal/pki/dn"
+	"github.com/quorate/quorate/internal/pki/tbs"
 )
 
 func must(t testing.TB, err error) {
@@ -65,22 +67,58 @@ func newAuthority(t testing.TB, params mldsa.Parameters) *fixture {
 func newRoot(t testing.TB, params mldsa.Parameters) *fixture {
 	t.Helper()
 	f := newAuthority(t, params)
-	subject, err := ParseSubject("CN=Root,O=Example,C=US")
+	d, err := DraftRoot(f.Record.Key, Order{Subject: "CN=Root,O=Example,C=US", Days: 3650}, time.Now())
 	must(t, err)
-	f.cert, err = f.Init(subject, 3650, time.Now())
+	f.cert, err = f.Sign(d)
 	must(t, err)
 	return f
 }
 
+// try drafts a certificate, and signs it.
+func (a *Authority) try(issuer *x509.Certificate, csr *CSR, o Order) (*x509.Certificate, []string, error) {
+	d, err := DraftFromCSR(a.Record.Key, issuer, csr, o, time.Now())
+	if err != nil {
+		return nil, nil, err
+	}
+	c, err := a.Sign(d)
+	return c, d.Notes, err
+}
+
+func subjectOf(t testing.TB, text string) []byte {
+	t.Helper()
+	der, _, err := dn.Parse(text)
+	must(t, err)
+	return der
+}
+
+// ownCSR returns the DER of a request for f's key as a CA.
+func (f *fixture) ownCSR(t testing.TB, subject string) []byte {
+	t.Helper()
+	body, err := DraftCSR(f.Record.Key, Intermediate, subjectOf(t, subject), nil)
+	must(t, err)
+	signature, err := f.key.Signer.Sign(nil, body, crypto.Hash(0))
+	must(t, err)
+	der, err := tbs.JoinCSR(body, signature)
+	must(t, err)
+	return der
+}
+
+func revocations(reason Reason, serials ...Serial) (all []Revocation) {
+	for _, s := range serials {
+		all = append(all, Revocation{s, reason, time.Now()})
+	}
+	return all
+}
+
 // newCSR signs template with key, or with a new ECDSA key if that is nil.
-func newCSR(t testing.TB, template x509.CertificateRequest, key crypto.Signer) *x509.CertificateRequest {
+func newCSR(t testing.TB, template x509.CertificateRequest, key crypto.Signer) *CSR {
 	t.Helper()
 	if key == nil {
 		key, _ = ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	}
 	der, err := x509.CreateCertificateRequest(rand.Reader, &template, key)
 	must(t, err)
-	csr, err := x509.ParseCertificateRequest(der)
+	csr, err := ParseCSR(der)
 	must(t, err)
 	return csr
 }
@@ -89,9 +127,9 @@ func named(common string) x509.CertificateRequest {
 	return x509.CertificateRequest{Subject: pkix.Name{CommonName: common}}
 }
 
-func (f *fixture) issue(t testing.TB, csr *x509.CertificateRequest, kind Kind) *x509.Certificate {
+func (f *fixture) issue(t testing.TB, csr *CSR, kind Kind) *x509.Certificate {
 	t.Helper()
-	c, _, err := f.Issue(f.cert, csr, Order{Kind: kind, Days: 30}, time.Now())
+	c, _, err := f.try(f.cert, csr, Order{Kind: kind, Days: 30})
 	must(t, err)
 	return c
 }
@@ -116,13 +154,13 @@ func TestOnlyNamesAreTakenFromACSR(t *testing.T) {
 	key, err := mldsa.GenerateKey(mldsa.MLDSA65())
 	must(t, err)
 	csr := newCSR(t, template, key)
-	c, notes, err := root.Issue(root.cert, csr, Order{Kind: Server, Days: 1}, time.Now())
+	c, notes, err := root.try(root.cert, csr, Order{Kind: Server, Days: 1})
 	must(t, err)
 	if c.IsCA || c.KeyUsage != x509.KeyUsageDigitalSignature || len(c.Extensions) != 6 || c.SerialNumber.BitLen() != 159 ||
-		!bytes.Equal(c.RawSubject, csr.RawSubject) || strings.Join(Names(c), " ") != "*.example.com a@example.com spiffe://example/ci" {
+		!bytes.Equal(c.RawSubject, csr.subject) || strings.Join(Names(c), " ") != "*.example.com a@example.com spiffe://example/ci" {
 		t.Errorf("issued %+v", c)
 	}
-	if !slices.Equal(notes, []string{"not copied from the CSR: basicConstraints, keyUsage, extension 1.2.3"}) {
+	if !slices.Equal(notes, []string{"not copied from the CSR: basicConstraints (critical), keyUsage, extension 1.2.3"}) {
 		t.Errorf("the notes are %q", notes)
 	}
 	for common, want := range map[string]string{"host.example": "host.example", "192.0.2.1": "192.0.2.1", "A Server": ""} {
@@ -138,7 +176,7 @@ func TestRefusalsSignNothingAndKeepTheRecord(t *testing.T) {
 	must(t, err)
 	type call struct {
 		issuer x509.Certificate
-		csr    *x509.CertificateRequest
+		csr    *CSR
 		order  Order
 		record Record
 	}
@@ -148,8 +186,8 @@ func TestRefusalsSignNothingAndKeepTheRecord(t *testing.T) {
 		change func(*call)
 		want   error
 	}{
-		"bad signature":      {func(c *call) { c.csr.RawTBSCertificateRequest[20] ^= 1 }, ErrCSRSignature},
-		"MD5":                {func(c *call) { c.csr.SignatureAlgorithm = x509.MD5WithRSA }, ErrCSRAlgorithm},
+		"bad signature":      {func(c *call) { c.csr.signed[20] ^= 1 }, ErrCSRSignature},
+		"MD5":                {func(c *call) { c.csr.bare.SignatureAlgorithm = x509.MD5WithRSA }, ErrCSRAlgorithm},
 		"weak key":           {func(c *call) { c.csr = newCSR(t, named("a"), weak) }, ErrCSRKey},
 		"no names":           {func(c *call) { c.csr = newCSR(t, named(""), nil) }, ErrCSRName},
 		"NUL in subject":     {func(c *call) { c.csr = newCSR(t, named("a.example\x00.b.example"), nil) }, ErrCSRName},
@@ -168,7 +206,7 @@ func TestRefusalsSignNothingAndKeepTheRecord(t *testing.T) {
 		call := call{*root.cert, newCSR(t, named("host.example"), nil), Order{Kind: Server, Days: 30}, *root.Record}
 		c.change(&call)
 		a := Authority{root.key, &call.record}
-		if _, _, err := a.Issue(&call.issuer, call.csr, call.order, time.Now()); !errors.Is(err, c.want) {
+		if _, _, err := a.try(&call.issuer, call.csr, call.order); !errors.Is(err, c.want) {
 			t.Errorf("%s: got %v, want %v", name, err, c.want)
 		}
 	}
@@ -176,7 +214,7 @@ func TestRefusalsSignNothingAndKeepTheRecord(t *testing.T) {
 		t.Errorf("the record changed, or the key signed (%d times in all)", root.key.count.Load())
 	}
 	within := constrained(t, root, "example")
-	_, _, err = root.Issue(&within, newCSR(t, named("host.example"), nil), Order{Kind: Server, Days: 30}, time.Now())
+	_, _, err = root.try(&within, newCSR(t, named("host.example"), nil), Order{Kind: Server, Days: 30})
 	must(t, err)
 }
 
@@ -197,11 +235,11 @@ func TestNoCertificateWithoutItsRecord(t *testing.T) {
 	csr, order := newCSR(t, named("host.example"), nil), Order{Kind: Server, Days: 1}
 	noQuorum := errors.New("no quorum")
 	root.key.before = func() error { return noQuorum }
-	if _, _, err := root.Issue(root.cert, csr, order, time.Now()); !errors.Is(err, noQuorum) || len(root.list(t)) != 1 {
+	if _, _, err := root.try(root.cert, csr, order); !errors.Is(err, noQuorum) || len(root.list(t)) != 1 {
 		t.Errorf("got %v", err)
 	}
 	root.key.before = func() error { return os.Remove(root.Record.Path) }
-	if c, _, err := root.Issue(root.cert, csr, order, time.Now()); c != nil || !errors.Is(err, ErrNoRecord) {
+	if c, _, err := root.try(root.cert, csr, order); c != nil || !errors.Is(err, ErrNoRecord) {
 		t.Errorf("got %v", err)
 	}
 	// An empty list from a lost record would bring revoked certificates back.
@@ -219,7 +257,7 @@ func TestConcurrentIssuesAreAllRecorded(t *testing.T) {
 	var wg sync.WaitGroup
 	for range 8 {
 		wg.Go(func() {
-			if _, _, err := root.Issue(root.cert, csr, Order{Kind: Client, Days: 1}, time.Now()); err != nil {
+			if _, _, err := root.try(root.cert, csr, Order{Kind: Client, Days: 1}); err != nil {
 				t.Error(err)
 			}
 		})
@@ -238,11 +276,11 @@ func TestRevoke(t *testing.T) {
 		t.Errorf("a stranger's certificate: got %v", err)
 	}
 	both := []Serial{serial, {0x7f, 0xff}}
-	if _, err := root.Record.Revoke(both, 1, false, time.Now()); !errors.Is(err, ErrNotIssued) {
+	if _, err := root.Record.Revoke(revocations(1, both...), false); !errors.Is(err, ErrNotIssued) {
 		t.Errorf("an unknown serial: got %v", err)
 	}
 	for i, want := range []int{2, 0} {
-		if added, err := root.Record.Revoke(both, Reason(1+i), true, time.Now()); err != nil || added != want {
+		if added, err := root.Record.Revoke(revocations(Reason(1+i), both...), true); err != nil || added != want {
 			t.Errorf("revoked %d (%v), want %d", added, err, want)
 		}
 	}
@@ -260,39 +298,6 @@ func TestRevoke(t *testing.T) {
 	}
 }
 
-func TestParseSubject(t *testing.T) {
-	for text, want := range map[string]string{
-		"CN=Root":                            "CN=Root",
-		` cn = Wurzel Ä, o=Acme\, Inc.,C=DE`: `CN=Wurzel Ä,O=Acme\, Inc.,C=DE`,
-		`/C=US/O=A, B/CN=x\/y`:               `CN=x/y,O=A\, B,C=US`,
-		`CN=a\2Cb=c`:                         `CN=a\,b=c`,
-		"":                                   "TYPE=VALUE",
-		"Root":                               "TYPE=VALUE",
-		"CN=":                                "TYPE=VALUE",
-		"CN=a,XX=b":                          `"XX" is not one of`,
-		"C=usa":                              "two capital letters",
-		`CN=a\00b`:                           "cannot hold",
-		"DC=é":                               "cannot hold",
-		"CN=" + strings.Repeat("é", 65):      "more than 64",
-	} {
-		der, err := ParseSubject(text)
-		if err == nil && FormatName(der) != want || err != nil && !strings.Contains(err.Error(), want) {
-			t.Errorf("%q: got %q, %v; want %q", text, FormatName(der), err, want)
-		}
-	}
-}
-
-func TestParseSerial(t *testing.T) {
-	for text, want := range map[string]string{
-		"0aff": "0AFF", "serial=0AFF": "0AFF", "0xAFF": "0AFF", "00:0a:ff": "0AFF",
-		"": "", "0": "", "-1": "", "xyz": "", strings.Repeat("f", 40): "",
-	} {
-		if s, err := ParseSerial(text); s.String() != want || (err == nil) != (want != "") {
-			t.Errorf("%q: got %s, %v", text, s, err)
-		}
-	}
-}
-
 func TestVersion1Fixture(t *testing.T) {
 	key, err := mldsa.NewPrivateKey(mldsa.MLDSA44(), make([]byte, mldsa.PrivateKeySize))
 	must(t, err)
@@ -301,20 +306,4 @@ func TestVersion1Fixture(t *testing.T) {
 	if len(entries) != 2 || entries[0].Reason != "superseded" || entries[1].Kind != Root || entries[1].Subject != "CN=Root" {
 		t.Errorf("read %+v", entries)
 	}
-}
-
-func FuzzText(f *testing.F) {
-	f.Add(`CN=a\2Cb,O=c`)
-	f.Add("/C=US/CN=x")
-	f.Add("serial=0a:ff")
-	f.Fuzz(func(t *testing.T, text string) {
-		if der, err := ParseSubject(text); err == nil && strings.HasPrefix(FormatName(der), "#") {
-			t.Errorf("%q gave malformed DER", text)
-		}
-		if s, err := ParseSerial(text); err == nil {
-			if again, err := ParseSerial(s.String()); err != nil || again != s {
-				t.Errorf("%q does not survive printing", text)
-			}
-		}
-	})
 }

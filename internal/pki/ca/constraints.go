@@ -5,8 +5,13 @@ import (
 	"crypto/x509/pkix"
 	"encoding/asn1"
 	"fmt"
+	"net"
+	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
+
+	"github.com/quorate/quorate/internal/pki/dn"
 )
 
 // crypto/x509 holds only alternative names against name constraints. RFC 5280,
@@ -21,7 +26,7 @@ type subtree struct{ Base asn1.RawValue }
 // checkDirectoryNames holds a subject against issuer's directoryName constraints.
 func checkDirectoryNames(subject []byte, issuer *x509.Certificate) error {
 	i := slices.IndexFunc(issuer.Extensions, func(e pkix.Extension) bool { return e.Id.Equal(oidNameConstraints) })
-	name := foldName(subject)
+	name := dn.Fold(subject)
 	if i < 0 || len(name) == 0 {
 		return nil
 	}
@@ -33,7 +38,7 @@ func checkDirectoryNames(subject []byte, issuer *x509.Certificate) error {
 		return fmt.Errorf("%w: its name constraints cannot be read", ErrConstraint)
 	}
 	holds := func(base []byte) bool {
-		prefix := foldName(base)
+		prefix := dn.Fold(base)
 		return len(prefix) <= len(name) && slices.Equal(name[:len(prefix)], prefix)
 	}
 	if permitted := directoryNames(constraints.Permitted); len(permitted) > 0 && !slices.ContainsFunc(permitted, holds) {
@@ -54,42 +59,74 @@ func directoryNames(subtrees []subtree) (names [][]byte) {
 	return names
 }
 
-// foldName returns the parts of a name without what verifiers ignore when they
-// compare two: string types, letter case and extra spaces (RFC 5280, section 7.1).
-func foldName(der []byte) []string {
-	var name pkix.RDNSequence
-	if _, err := asn1.Unmarshal(der, &name); err != nil {
-		return []string{string(der)}
-	}
-	parts := make([]string, len(name))
-	for i, set := range name {
-		var attributes []string
-		for _, a := range set {
-			value := strings.Join(strings.Fields(strings.ToLower(fmt.Sprint(a.Value))), " ")
-			attributes = append(attributes, fmt.Sprintf("%s=%q", a.Type, value))
-		}
-		slices.Sort(attributes)
-		parts[i] = strings.Join(attributes, "+")
-	}
-	return parts
-}
-
 // withSubjectNames returns a copy of t with those names from its subject among
 // its alternative names that issuer constrains: email addresses and, as OpenSSL
 // has it, a common name that looks like the host name of a leaf with no other.
 func withSubjectNames(t, issuer *x509.Certificate) *x509.Certificate {
-	var subject pkix.RDNSequence
-	_, _ = asn1.Unmarshal(t.RawSubject, &subject) // it comes from a parsed CSR
-	mail := len(issuer.PermittedEmailAddresses)+len(issuer.ExcludedEmailAddresses) > 0
-	host := len(issuer.PermittedDNSDomains)+len(issuer.ExcludedDNSDomains) > 0 && !t.IsCA && len(t.DNSNames) == 0
 	c := *t
-	for _, a := range slices.Concat(subject...) {
-		switch value, _ := a.Value.(string); {
-		case mail && a.Type.Equal(attributeTypes["EMAILADDRESS"].oid):
-			c.EmailAddresses = append(slices.Clip(c.EmailAddresses), value)
-		case host && a.Type.Equal(attributeTypes["CN"].oid) && isHostName(value) && strings.Contains(value, "."):
-			c.DNSNames = append(slices.Clip(c.DNSNames), value)
-		}
+	if len(issuer.PermittedEmailAddresses)+len(issuer.ExcludedEmailAddresses) > 0 {
+		c.EmailAddresses = slices.Concat(t.EmailAddresses, dn.Values(t.RawSubject, "emailAddress"))
+	}
+	if len(issuer.PermittedDNSDomains)+len(issuer.ExcludedDNSDomains) > 0 && !t.IsCA && len(t.DNSNames) == 0 {
+		c.DNSNames = slices.DeleteFunc(dn.Values(t.RawSubject, "CN"), func(name string) bool {
+			return !isHostName(name) || !strings.Contains(name, ".")
+		})
 	}
 	return &c
+}
+
+// constrain adds name constraints, each written as FORM:NAME, to the four lists.
+func constrain(texts []string, hosts, emails, uris *[]string, ranges *[]*net.IPNet) error {
+	for _, text := range texts {
+		form, name, _ := strings.Cut(text, ":")
+		name = strings.TrimSpace(name)
+		domain := strings.TrimPrefix(name, ".")
+		isDomain := isHostName(domain) && !strings.HasPrefix(domain, "*")
+		var want string
+		switch form = strings.ToLower(strings.TrimSpace(form)); {
+		case form == "dns" && isDomain:
+			*hosts = append(*hosts, strings.ToLower(name))
+		case form == "dns":
+			want = "a domain in ASCII, like dns:example.com, which covers the names under it too"
+		case form == "email" && (isDomain || isEmailAddress(name)):
+			*emails = append(*emails, name)
+		case form == "email":
+			want = "an address, a host like email:example.com, or email:.example.com for the hosts under it"
+		case form == "uri" && isDomain:
+			*uris = append(*uris, strings.ToLower(name))
+		case form == "uri":
+			want = "a host like uri:example.com, or uri:.example.com for the hosts under it"
+		case form == "ip" && parseRange(name) != nil:
+			*ranges = append(*ranges, parseRange(name))
+		case form == "ip":
+			want = "an address, or a range by its first address, like ip:10.0.0.0/8"
+		default:
+			want = "dns:, ip:, email: or uri:, and then the name"
+		}
+		if want != "" {
+			return fmt.Errorf("%.80q is not a name constraint: give %s", text, want)
+		}
+	}
+	return nil
+}
+
+// parseRange reads an address, alone or with a prefix length or a mask.
+func parseRange(text string) *net.IPNet {
+	first, size, ranged := strings.Cut(text, "/")
+	address, err := netip.ParseAddr(first)
+	if err != nil || address.Zone() != "" || address.Is4In6() {
+		return nil
+	}
+	if !ranged {
+		size = strconv.Itoa(address.BitLen())
+	} else if mask, err := netip.ParseAddr(size); err == nil {
+		if ones, bits := net.IPMask(mask.AsSlice()).Size(); bits == address.BitLen() {
+			size = strconv.Itoa(ones)
+		}
+	}
+	prefix, err := netip.ParsePrefix(first + "/" + size)
+	if err != nil || prefix != prefix.Masked() {
+		return nil
+	}
+	return &net.IPNet{IP: address.AsSlice(), Mask: net.CIDRMask(prefix.Bits(), address.BitLen())}
 }

@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/quorate/quorate/internal/dev/openssltest"
 )
@@ -27,10 +26,7 @@ OU = Closed
 func TestNameConstraintsCoverTheSubjectAsInOpenSSL(t *testing.T) {
 	dir, sub := t.TempDir(), newAuthority(t, mldsa.MLDSA44())
 	openssl := func(args string) { openssltest.Run(t, dir, strings.Fields(args)...) }
-	subject, err := ParseSubject("CN=Issuing CA")
-	must(t, err)
-	der, err := NewCSR(sub.Signer, Intermediate, subject, nil)
-	must(t, err)
+	der := sub.ownCSR(t, "CN=Issuing CA")
 	writePEM(t, dir, "sub.csr", "CERTIFICATE REQUEST", der)
 	must(t, os.WriteFile(filepath.Join(dir, "ca.cnf"), []byte(constrainedCA), 0o600))
 	openssl("req -x509 -newkey ed25519 -noenc -keyout root.key -subj /CN=Root -addext basicConstraints=critical,CA:TRUE -out root.pem")
@@ -52,13 +48,12 @@ func TestNameConstraintsCoverTheSubjectAsInOpenSSL(t *testing.T) {
 		"/O=Example Org/CN=a/emailAddress=a@other.example": ErrConstraint,
 		"/O=Example Org/CN=www.other.example":              ErrConstraint,
 	} {
-		raw, err := ParseSubject(name)
-		must(t, err)
+		raw := subjectOf(t, name)
 		csr, order := newCSR(t, x509.CertificateRequest{RawSubject: raw}, nil), Order{Kind: Client, Days: 1}
-		if _, _, err := sub.Issue(chain[0], csr, order, time.Now()); !errors.Is(err, want) {
+		if _, _, err := sub.try(chain[0], csr, order); !errors.Is(err, want) {
 			t.Errorf("%s: got %v, want %v", name, err, want)
 		}
-		leaf, _, err := sub.Issue(&unconstrained, csr, order, time.Now())
+		leaf, _, err := sub.try(&unconstrained, csr, order)
 		must(t, err)
 		writePEM(t, dir, "leaf.pem", "CERTIFICATE", leaf.Raw)
 		if out, err := openssltest.Try(t, dir, strings.Fields("verify -CAfile root.pem -untrusted sub.pem leaf.pem")...); (err == nil) != (want == nil) {
@@ -69,9 +64,8 @@ func TestNameConstraintsCoverTheSubjectAsInOpenSSL(t *testing.T) {
 
 func TestALeafCannotTakeTheCANameInOtherLetters(t *testing.T) {
 	root := newRoot(t, mldsa.MLDSA44())
-	raw, err := ParseSubject("CN=ROOT,O=example,C=US")
-	must(t, err)
-	_, _, err = root.Issue(root.cert, newCSR(t, x509.CertificateRequest{RawSubject: raw}, nil), Order{Kind: Client, Days: 1}, time.Now())
+	raw := subjectOf(t, "CN=ROOT,O=example,C=US")
+	_, _, err := root.try(root.cert, newCSR(t, x509.CertificateRequest{RawSubject: raw}, nil), Order{Kind: Client, Days: 1})
 	if !errors.Is(err, ErrCSRName) {
 		t.Errorf("got %v", err)
 	}
@@ -80,7 +74,7 @@ func TestALeafCannotTakeTheCANameInOtherLetters(t *testing.T) {
 func TestAServerWithNoHostNameGetsANote(t *testing.T) {
 	root, template := newRoot(t, mldsa.MLDSA44()), named("host.example")
 	template.EmailAddresses = []string{"a@example.com"}
-	_, notes, err := root.Issue(root.cert, newCSR(t, template, nil), Order{Kind: Server, Days: 1}, time.Now())
+	_, notes, err := root.try(root.cert, newCSR(t, template, nil), Order{Kind: Server, Days: 1})
 	if err != nil || len(notes) != 1 || !strings.Contains(notes[0], "no host name") {
 		t.Errorf("got %q, %v", notes, err)
 	}

@@ -55,7 +55,7 @@ type CRL struct {
 // is due in days. A number is spent before signing, so no two lists share one;
 // it is at least minNumber, for a CA that made lists elsewhere before.
 func (a *Authority) CRL(issuer *x509.Certificate, days int, minNumber uint64, now time.Time) (*CRL, error) {
-	issuer, err := a.checkIssuer(issuer, x509.KeyUsageCRLSign, now)
+	issuer, err := checkIssuer(a.Record.Key, issuer, x509.KeyUsageCRLSign, now)
 	if err != nil {
 		return nil, err
 	}

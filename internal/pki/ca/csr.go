@@ -13,12 +13,14 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/mail"
 	"net/url"
-	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/pki/dn"
+	"github.com/quorate/quorate/internal/pki/tbs"
+	"github.com/quorate/quorate/internal/pki/x509text"
 )
 
 var (
@@ -31,30 +33,19 @@ var (
 var (
 	ErrCSRSignature = errors.New("the CSR's signature is not valid, so it was altered or its sender does not hold the key; ask for a new one")
 	ErrCSRAlgorithm = errors.New("the CSR is signed with a weak or unsupported algorithm; ask for one signed with SHA-256")
-	ErrCSRKey       = errors.New("the CSR's key is not accepted")
+	ErrCSRKey       = errors.New("the key to be certified is not accepted")
 	ErrCSRName      = errors.New("the CSR's names are not accepted")
 )
 
-// hostName is the preferred name syntax of RFC 5280, section 4.2.1.6, with an
-// optional wildcard, and the underscores that private networks use.
-var hostName = regexp.MustCompile(`^(\*\.)?(\w([\w-]{0,61}\w)?\.)*\w([\w-]{0,61}\w)?$`)
-
-func isHostName(name string) bool { return len(name) <= 253 && hostName.MatchString(name) }
-
-func isEmailAddress(name string) bool {
-	address, err := mail.ParseAddress(name)
-	return err == nil && address.Address == name
-}
-
-// NewCSR returns a request, in DER, for a certificate for signer's key. Each of
-// names is a host name, an IP address, an email address or a URI.
-func NewCSR(signer crypto.Signer, kind Kind, subject []byte, names []string) ([]byte, error) {
-	template := &x509.CertificateRequest{RawSubject: subject}
+// DraftCSR returns the part to be signed of a request for a certificate for key.
+func DraftCSR(key *mldsa.PublicKey, kind Kind, subject []byte, names []string) ([]byte, error) {
+	var t x509.Certificate
 	for _, name := range names {
-		if err := addName(template, name); err != nil {
+		if err := addName(&t, name); err != nil {
 			return nil, fault.Input(err)
 		}
 	}
+	template := &x509.CertificateRequest{RawSubject: subject, DNSNames: t.DNSNames, IPAddresses: t.IPAddresses, EmailAddresses: t.EmailAddresses, URIs: t.URIs}
 	if kind == Intermediate {
 		template.ExtraExtensions = []pkix.Extension{
 			// SEQUENCE { cA TRUE }, and digitalSignature, keyCertSign and cRLSign.
@@ -62,29 +53,11 @@ func NewCSR(signer crypto.Signer, kind Kind, subject []byte, names []string) ([]
 			{Id: oidKeyUsage, Critical: true, Value: []byte{0x03, 0x02, 0x01, 0x86}},
 		}
 	}
-	return x509.CreateCertificateRequest(rand.Reader, template, signer)
+	return tbs.Of(key, func(s crypto.Signer) ([]byte, error) { return x509.CreateCertificateRequest(rand.Reader, template, s) })
 }
 
-func addName(csr *x509.CertificateRequest, name string) error {
-	uri, uriErr := url.Parse(name)
-	switch ip := net.ParseIP(name); {
-	case ip != nil:
-		csr.IPAddresses = append(csr.IPAddresses, ip)
-	case isHostName(name):
-		csr.DNSNames = append(csr.DNSNames, name)
-	case uriErr == nil && (uri.Scheme != "" && uri.Host != "" || uri.Scheme == "urn"):
-		csr.URIs = append(csr.URIs, uri)
-	case isEmailAddress(name):
-		csr.EmailAddresses = append(csr.EmailAddresses, name)
-	default:
-		return fmt.Errorf("%.80q is not a host name (in ASCII), an IP address, an email address or a URI", name)
-	}
-	return nil
-}
-
-// checkCSR requires a strong key, proof that the sender holds it, and sound names.
-func checkCSR(csr *x509.CertificateRequest) error {
-	switch key := csr.PublicKey.(type) {
+func checkKey(key crypto.PublicKey, spki []byte) error {
+	switch key := key.(type) {
 	case *rsa.PublicKey:
 		if bits := key.N.BitLen(); bits < 2048 || bits > 16384 {
 			return fmt.Errorf("%w: RSA needs 2048 to 16384 bits, and it has %d", ErrCSRKey, bits)
@@ -95,50 +68,92 @@ func checkCSR(csr *x509.CertificateRequest) error {
 		}
 	case ed25519.PublicKey, *mldsa.PublicKey:
 	default:
+		var info struct{ Algorithm pkix.AlgorithmIdentifier }
+		if _, err := asn1.Unmarshal(spki, &info); err == nil && info.Algorithm.Algorithm.Equal(oidPSS) {
+			return fmt.Errorf("%w: it is an RSA key for PSS only, which many verifiers cannot read; ask for a plain RSA key", ErrCSRKey)
+		}
 		return fmt.Errorf("%w: it is not RSA, ECDSA, Ed25519 or ML-DSA", ErrCSRKey)
-	}
-	err := csr.CheckSignature()
-	if _, weak := errors.AsType[x509.InsecureAlgorithmError](err); weak || errors.Is(err, x509.ErrUnsupportedAlgorithm) {
-		return ErrCSRAlgorithm
-	} else if err != nil {
-		return ErrCSRSignature
-	}
-	for _, name := range csr.DNSNames {
-		if !isHostName(name) {
-			return fmt.Errorf("%w: %.80q is not a host name", ErrCSRName, name)
-		}
-	}
-	for _, name := range csr.EmailAddresses {
-		if !isEmailAddress(name) {
-			return fmt.Errorf("%w: %.80q is not an email address", ErrCSRName, name)
-		}
-	}
-	for _, uri := range csr.URIs {
-		if !uri.IsAbs() {
-			return fmt.Errorf("%w: the URI %.80q has no scheme", ErrCSRName, uri)
-		}
-	}
-	// C programs would read "bank.example\x00.evil.example" as its first part.
-	if strings.ContainsRune(FormatName(csr.RawSubject), 0) {
-		return fmt.Errorf("%w: its subject holds a NUL", ErrCSRName)
 	}
 	return nil
 }
 
-// leftOut describes what csr asks for and a certificate never takes from it.
-func leftOut(csr *x509.CertificateRequest) []string {
-	known := map[string]string{"2.5.29.14": "subjectKeyIdentifier", "2.5.29.15": "keyUsage", "2.5.29.19": "basicConstraints", "2.5.29.37": "extendedKeyUsage"}
-	var all []string
-	for _, e := range csr.Extensions {
-		var names []asn1.RawValue
-		if name, ok := known[e.Id.String()]; ok {
-			all = append(all, name)
-		} else if !e.Id.Equal(oidSubjectAltName) {
-			all = append(all, "extension "+e.Id.String())
-		} else if _, err := asn1.Unmarshal(e.Value, &names); err != nil ||
-			len(names) > len(csr.DNSNames)+len(csr.IPAddresses)+len(csr.EmailAddresses)+len(csr.URIs) {
-			all = append(all, "alternative names other than DNS, IP, email and URI")
+// take checks the CSR, and returns its key with those of its names that o does
+// not replace. The notes name all that is changed or left out.
+func (c *CSR) take(o Order) (t *x509.Certificate, notes []string, err error) {
+	if err := checkKey(c.bare.PublicKey, c.bare.RawSubjectPublicKeyInfo); err != nil {
+		return nil, nil, err
+	}
+	if sha1, err := c.checkSignature(); err != nil {
+		return nil, nil, err
+	} else if sha1 {
+		notes = append(notes, "the CSR is signed with SHA-1, which is weak; confirm its key and names with its sender")
+	}
+	t = &x509.Certificate{PublicKey: c.bare.PublicKey}
+	var dropped []string
+	if o.Subject != "" {
+		dropped = append(dropped, fmt.Sprintf("the subject %q", FormatName(c.subject)))
+	} else {
+		var repairs []string
+		if t.RawSubject, repairs, err = dn.Repair(c.subject); err != nil {
+			return nil, nil, fmt.Errorf("%w: %w; give another with --subject", ErrCSRName, err)
+		}
+		// C programs would read "bank.example\x00.evil.example" as its first part.
+		if strings.ContainsRune(FormatName(t.RawSubject), 0) {
+			return nil, nil, fmt.Errorf("%w: its subject holds a NUL", ErrCSRName)
+		}
+		notes = append(notes, repairs...)
+	}
+	for _, n := range c.names {
+		label, value := x509text.GeneralName(n)
+		taken := false
+		if len(o.Names) == 0 {
+			if taken, err = takeName(t, label, value); err != nil {
+				return nil, nil, fmt.Errorf("%w: %.80q %w; give the names with --name", ErrCSRName, value, err)
+			}
+		}
+		if !taken {
+			dropped = append(dropped, label+" "+value)
+		} else if label == "DNS name" && net.ParseIP(value) != nil {
+			notes = append(notes, "the CSR gives "+value+" as a DNS name, which no client would match, so it is made an IP address")
 		}
 	}
-	return all
+	if dropped = slices.Concat(dropped, c.others); len(dropped) > 0 {
+		notes = append(notes, "not copied from the CSR: "+strings.Join(dropped, ", "))
+	}
+	return t, notes, nil
+}
+
+func takeName(t *x509.Certificate, label, value string) (taken bool, err error) {
+	switch label {
+	case "DNS name", "IP address":
+		if !addHost(t, value) {
+			return false, errors.New("is not a host name or an IP address")
+		}
+	case "Email address":
+		if !isEmailAddress(value) {
+			return false, errors.New("is not an email address")
+		}
+		t.EmailAddresses = append(t.EmailAddresses, value)
+	case "URI":
+		uri, err := url.Parse(value)
+		if err != nil || !uri.IsAbs() || !isPlainASCII(value) {
+			return false, errors.New("is not a whole URI in ASCII")
+		}
+		t.URIs = append(t.URIs, uri)
+	default:
+		return false, nil
+	}
+	return true, nil
+}
+
+// extensionName is what a note calls an extension.
+func extensionName(e pkix.Extension) string {
+	name, known := x509text.Name(e.Id.String())
+	if !known {
+		name = "extension " + name
+	}
+	if e.Critical {
+		name += " (critical)"
+	}
+	return name
 }

@@ -21,7 +21,7 @@ func TestDamageToTheRecordIsReportedOrHarmless(t *testing.T) {
 	root, now := newRoot(t, mldsa.MLDSA44()), time.Now()
 	serial, err := root.Record.Adopt(root.issue(t, newCSR(t, named("host.example"), nil), Server), false)
 	must(t, err)
-	_, err = root.Record.Revoke([]Serial{serial}, 1, false, now)
+	_, err = root.Record.Revoke(revocations(1, serial), false)
 	must(t, err)
 	// The second list is read after the first has written.
 	crl := func(r *Record) (string, error) {

@@ -4,8 +4,9 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"slices"
+	"regexp"
 	"strings"
+	"time"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/textfile"
@@ -13,7 +14,7 @@ import (
 
 const (
 	maxFile    = 1 << 20  // a CSR, or a chain of certificates
-	maxSerials = 64 << 20 // a list of serials
+	maxSerials = 64 << 20 // a list of serials, or a CRL
 )
 
 func unusable(path string, err error) error {
@@ -21,69 +22,119 @@ func unusable(path string, err error) error {
 }
 
 // ReadCSR reads a certificate request in PEM or DER. It checks no signature.
-func ReadCSR(path string) (*x509.CertificateRequest, error) {
+func ReadCSR(path string) (*CSR, error) {
 	der, err := textfile.ReadBlock(path, maxFile, "CERTIFICATE REQUEST", "NEW CERTIFICATE REQUEST")
 	if err != nil {
 		return nil, err
 	}
-	csr, err := x509.ParseCertificateRequest(der)
+	csr, err := ParseCSR(der)
 	if err != nil {
-		if !strings.HasPrefix(err.Error(), "x509:") { // the others are dumps of ASN.1 tags
-			err = errors.New("it is not a well-formed CSR")
-		}
 		return nil, unusable(path, err)
 	}
 	return csr, nil
 }
 
-// ReadCertificates reads one certificate in DER, or at least one in PEM.
+// ReadCertificates is ParseCertificates on a file.
 func ReadCertificates(path string) ([]*x509.Certificate, error) {
 	data, err := textfile.ReadRaw(path, maxFile)
 	if err != nil {
 		return nil, err
 	}
-	blocks, err := textfile.Blocks(data)
+	all, err := ParseCertificates(data)
 	if err != nil {
 		return nil, unusable(path, err)
-	}
-	var all []*x509.Certificate
-	for _, b := range blocks {
-		if !slices.Contains([]string{"", "CERTIFICATE", "X509 CERTIFICATE"}, b.Type) {
-			continue
-		}
-		c, err := x509.ParseCertificate(b.Bytes)
-		if err != nil {
-			return nil, unusable(path, fmt.Errorf("it is not a well-formed certificate (%w)", err))
-		}
-		all = append(all, c)
-	}
-	if len(all) == 0 {
-		return nil, unusable(path, fmt.Errorf("it holds a block labelled %s and none labelled CERTIFICATE", blocks[0].Type))
 	}
 	return all, nil
 }
 
-// ReadSerials reads a serial from each line that is not blank or a # comment.
-func ReadSerials(path string) ([]Serial, error) {
+// ReadCRL reads a CRL in PEM or DER. It checks no signature.
+func ReadCRL(path string) (*x509.RevocationList, error) {
+	der, err := textfile.ReadBlock(path, 2*maxSerials, "X509 CRL")
+	if err != nil {
+		return nil, err
+	}
+	crl, err := x509.ParseRevocationList(der)
+	if err != nil {
+		return nil, unusable(path, fmt.Errorf("it is not a well-formed CRL (%w)", err))
+	}
+	return crl, nil
+}
+
+// A Revocation withdraws one certificate.
+type Revocation struct {
+	Serial Serial
+	Reason Reason
+	At     time.Time
+}
+
+// ReadSerials reads a serial from each line that is not blank or a # comment, or
+// the revoked rows of the index of `openssl ca`. usual gives the date and reason
+// of those that come without.
+func ReadSerials(path string, usual Revocation) ([]Revocation, error) {
 	text, err := textfile.Read(path, maxSerials)
 	if err != nil {
 		return nil, err
 	}
-	var serials []Serial
+	all, err := parseSerials(string(text), usual)
+	if err != nil {
+		return nil, fault.Input(fmt.Errorf("%s, %w", path, err))
+	}
+	if len(all) == 0 {
+		return nil, unusable(path, errors.New("it holds no serial to revoke"))
+	}
+	return all, nil
+}
+
+// indexRow has the status, the expiry, any revocation with its reason, and the serial.
+var indexRow = regexp.MustCompile(`^([VRE])\s+\d{12,14}Z\s+(?:(\d{12,14}Z)(?:,([^,\s]+)\S*)?\s+)?([0-9A-Fa-f]+)\s`)
+
+func parseSerials(text string, usual Revocation) (all []Revocation, err error) {
 	number := 0
-	for line := range strings.Lines(string(text)) {
+	for line := range strings.Lines(text) {
 		number++
-		if line, _, _ = strings.Cut(line, "#"); strings.TrimSpace(line) == "" {
-			continue
+		r := usual
+		if row := indexRow.FindStringSubmatch(strings.TrimSpace(line)); row != nil {
+			if row[1] != "R" {
+				continue
+			}
+			err = r.readRow(row[2], row[3], row[4])
+		} else if line, _, _ = strings.Cut(line, "#"); serialLabel.ReplaceAllString(tidy(line), "") == "" {
+			continue // OpenSSL puts a long serial on the line after its label
+		} else {
+			r.Serial, err = ParseSerial(strings.TrimSpace(line))
 		}
-		s, err := ParseSerial(strings.TrimSpace(line))
 		if err != nil {
-			return nil, fmt.Errorf("%s, line %d: %w", path, number, err)
+			return nil, fmt.Errorf("line %d: %w", number, err)
 		}
-		serials = append(serials, s)
+		all = append(all, r)
 	}
-	if len(serials) == 0 {
-		return nil, unusable(path, errors.New("it holds no serial"))
+	return all, nil
+}
+
+func (r *Revocation) readRow(date, reason, serial string) (err error) {
+	if len(date) == len("YYMMDDhhmmssZ") { // RFC 5280, section 4.1.2.5.1
+		if date < "50" {
+			date = "20" + date
+		} else {
+			date = "19" + date
+		}
 	}
-	return serials, nil
+	if r.At, err = time.Parse("20060102150405Z", date); err != nil {
+		return errors.New("the row is marked R, and has no valid date of revocation")
+	}
+	switch strings.ToLower(reason) {
+	case "":
+	case "keytime":
+		r.Reason, err = ParseReason("keyCompromise")
+	case "cakeytime":
+		r.Reason, err = ParseReason("CACompromise")
+	case "certificatehold", "holdinstruction", "removefromcrl":
+		err = fmt.Errorf("%s is not final, and a revocation here is; remove the row, or give it another reason", reason)
+	default:
+		r.Reason, err = ParseReason(reason)
+	}
+	if err == nil {
+		r.Serial, err = ParseSerial("0x" + serial)
+	}
+	return err
 }

@@ -34,17 +34,14 @@ func (f *fixture) crl(t testing.TB) []byte {
 func TestOpenSSLAcceptsChainsAndRevocations(t *testing.T) {
 	dir := t.TempDir()
 	root, sub := newRoot(t, mldsa.MLDSA87()), newAuthority(t, mldsa.MLDSA65())
-	subject, err := ParseSubject("CN=Issuing CA")
-	must(t, err)
-	der, err := NewCSR(sub.Signer, Intermediate, subject, nil)
-	must(t, err)
+	der := sub.ownCSR(t, "CN=Issuing CA")
 	writePEM(t, dir, "sub.csr", "CERTIFICATE REQUEST", der)
 	if out := openssltest.Run(t, dir, "req", "-in", "sub.csr", "-verify", "-text"); !strings.Contains(out, "CA:TRUE") || !strings.Contains(out, "Certificate Sign, CRL Sign") {
 		t.Errorf("OpenSSL reads the CSR as %s", out)
 	}
 	csr, err := ReadCSR(filepath.Join(dir, "sub.csr"))
 	must(t, err)
-	sub.cert, _, err = root.Issue(root.cert, csr, Order{Kind: Intermediate, Days: 365}, time.Now())
+	sub.cert, _, err = root.try(root.cert, csr, Order{Kind: Intermediate, Days: 365})
 	must(t, err)
 	writePEM(t, dir, "root.pem", "CERTIFICATE", root.cert.Raw)
 	writePEM(t, dir, "sub.pem", "CERTIFICATE", sub.cert.Raw)
@@ -70,7 +67,7 @@ func TestOpenSSLAcceptsChainsAndRevocations(t *testing.T) {
 
 		serial, err := ParseSerial(openssltest.Run(t, dir, "x509", "-in", "leaf.pem", "-noout", "-serial"))
 		must(t, err)
-		_, err = sub.Record.Revoke([]Serial{serial}, 1, false, time.Now())
+		_, err = sub.Record.Revoke(revocations(1, serial), false)
 		must(t, err)
 		writePEM(t, dir, "crls.pem", "X509 CRL", root.crl(t), sub.crl(t))
 		if out, err := openssltest.Try(t, dir, verify...); err == nil || !strings.Contains(out, "certificate revoked") {
@@ -86,7 +83,7 @@ func (f *fixture) revokeRandom(t testing.TB, n int) {
 		_, _ = rand.Read(serials[i][:])
 		serials[i][0] &= 0x7f
 	}
-	_, err := f.Record.Revoke(serials, 4, true, time.Now())
+	_, err := f.Record.Revoke(revocations(4, serials...), true)
 	must(t, err)
 }
 

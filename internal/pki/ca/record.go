@@ -130,27 +130,27 @@ func (r *Record) Adopt(c *x509.Certificate, unrecorded bool) (Serial, error) {
 	return serialOf(c.SerialNumber)
 }
 
-// Revoke revokes all of serials or none, and returns how many were not revoked
+// Revoke makes all of the revocations or none, and returns how many were not revoked
 // already; those keep their first date and reason. A serial that the record
 // lacks is probably mistyped, and is refused unless unrecorded is set.
-func (r *Record) Revoke(serials []Serial, reason Reason, unrecorded bool, now time.Time) (added int, err error) {
+func (r *Record) Revoke(revocations []Revocation, unrecorded bool) (added int, err error) {
 	if unrecorded {
 		if err := r.prepare(); err != nil {
 			return 0, err
 		}
 	}
 	// Within a transaction, bbolt takes linear time only for keys in order.
-	serials = slices.SortedFunc(slices.Values(serials), func(a, b Serial) int { return bytes.Compare(a[:], b[:]) })
-	value := binary.BigEndian.AppendUint64([]byte{byte(reason)}, uint64(now.Unix()))
+	revocations = slices.SortedStableFunc(slices.Values(revocations), func(a, b Revocation) int { return bytes.Compare(a.Serial[:], b.Serial[:]) })
 	err = r.use(true, func(tx *boltfile.Tx) error {
-		for _, s := range serials {
+		for _, revocation := range revocations {
+			s := revocation.Serial
 			if tx.Get(revoked, s[:]) != nil {
 				continue
 			}
 			if !unrecorded && tx.Get(issued, s[:]) == nil {
 				return fmt.Errorf("%w: serial %s; check `quorate ca list`, or pass --unrecorded if it was issued elsewhere", ErrNotIssued, s)
 			}
-			tx.Put(revoked, s[:], value)
+			tx.Put(revoked, s[:], binary.BigEndian.AppendUint64([]byte{byte(revocation.Reason)}, uint64(revocation.At.Unix())))
 			added++
 		}
 		return nil

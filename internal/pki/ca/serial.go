@@ -3,7 +3,9 @@ package ca
 import (
 	"fmt"
 	"math/big"
+	"regexp"
 	"strings"
+	"unicode"
 
 	"github.com/quorate/quorate/internal/base/fault"
 )
@@ -11,16 +13,47 @@ import (
 // Serial is a serial number, big-endian, in the 20 octets that RFC 5280 allows.
 type Serial [20]byte
 
-// ParseSerial reads hexadecimal as we and OpenSSL print it: in either case, with
-// or without colons, "0x" or "serial=".
+var (
+	serialLabel = regexp.MustCompile(`^serial( ?number)? ?[=:] ?`)
+	bothBases   = regexp.MustCompile(`^(\d+) \((0x[0-9a-f]+)\)$`)
+	wholeHex    = regexp.MustCompile(`^(0x)?[0-9a-f]+$`)
+	// Fewer than four octets with spaces between them could be as many serials.
+	hexOctets = regexp.MustCompile(`^(0x)?[0-9a-f]{1,2}((:[0-9a-f]{2})+|(-[0-9a-f]{2}){3,}|( [0-9a-f]{2}){3,})$`)
+	// Hexadecimal of this length seldom lacks a letter, and decimal never begins with 0.
+	longDecimal = regexp.MustCompile(`^[1-9]\d{8,}$`)
+)
+
+// ParseSerial reads hexadecimal as we, OpenSSL, Windows, Java and Vault print it.
+// It refuses what may as well be decimal, or several serials.
 func ParseSerial(text string) (Serial, error) {
-	digits := strings.TrimPrefix(strings.TrimPrefix(strings.ToLower(strings.TrimSpace(text)), "serial="), "0x")
-	if digits = strings.ReplaceAll(digits, ":", ""); len(digits) <= 2*len(Serial{})+2 {
-		if n, ok := new(big.Int).SetString(digits, 16); ok {
+	digits := tidy(text)
+	fromOpenSSL := strings.HasPrefix(digits, "serial=")
+	digits = serialLabel.ReplaceAllString(digits, "")
+	switch m := bothBases.FindStringSubmatch(digits); {
+	case len(digits) > 128:
+	case m != nil:
+		if n, _ := new(big.Int).SetString(m[2], 0); n.String() == m[1] {
 			return serialOf(n)
 		}
+	case longDecimal.MatchString(digits) && !fromOpenSSL:
+		n, _ := new(big.Int).SetString(digits, 10)
+		return Serial{}, fault.Input(fmt.Errorf("the serial %s has no letter, so it may be decimal; write 0x%X if it is, or 0x%[1]s if it is hexadecimal", digits, n))
+	case wholeHex.MatchString(digits), hexOctets.MatchString(digits):
+		n, _ := new(big.Int).SetString(strings.NewReplacer("0x", "", ":", "", "-", "", " ", "").Replace(digits), 16)
+		return serialOf(n)
 	}
-	return Serial{}, fault.Input(fmt.Errorf("%.60q is not a serial number, which is up to 40 hexadecimal digits", text))
+	return Serial{}, fault.Input(fmt.Errorf("%.60q is not a serial number, which is up to 40 hexadecimal digits; give one at a time, without spaces", text))
+}
+
+// tidy returns text in lower case, with single spaces, and without the unseen
+// marks that come along when it is copied from a dialog.
+func tidy(text string) string {
+	return strings.Join(strings.Fields(strings.Map(func(r rune) rune {
+		if unicode.Is(unicode.Cf, r) {
+			return -1
+		}
+		return unicode.ToLower(r)
+	}, text)), " ")
 }
 
 func serialOf(n *big.Int) (s Serial, err error) {

@@ -10,7 +10,6 @@ import (
 	"encoding/asn1"
 	"encoding/base64"
 	"errors"
-	"fmt"
 	"io"
 	"math/big"
 	"strings"
@@ -64,7 +63,11 @@ func TestPartsThatTheParserDropsAreShown(t *testing.T) {
 	// Permitted: the DNS name "a", and every directory name.
 	constraints := []byte("\x30\x0d\xa0\x0b\x30\x03\x82\x01a\x30\x04\xa4\x02\x30\x00")
 	shows(t, describeTemplate(t, &x509.Certificate{ExtraExtensions: []pkix.Extension{{Id: asn1.ObjectIdentifier{2, 5, 29, 30}, Value: constraints}}}),
-		"Permitted DNS name  a", fmt.Sprintf("2.5.29.30 %x", constraints))
+		"Permitted DNS name  a", "Permitted subject   (empty)")
+	// A policy with a pointer to its statement.
+	policies := []byte("\x30\x19\x30\x17\x06\x01\x2a\x30\x12\x30\x10\x06\x08\x2b\x06\x01\x05\x05\x07\x02\x01\x16\x04here")
+	shows(t, describeTemplate(t, &x509.Certificate{ExtraExtensions: []pkix.Extension{{Id: asn1.ObjectIdentifier{2, 5, 29, 32}, Value: policies}}}),
+		`certificatePolicies {{1.2 {{cps "here"}}}}`)
 
 	plain := describeTemplate(t, &x509.Certificate{
 		PermittedDNSDomains: []string{"a.example", ""}, KeyUsage: x509.KeyUsageCertSign, BasicConstraintsValid: true,
@@ -88,7 +91,7 @@ func TestPartsThatTheParserDropsAreShown(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	shows(t, describe(crl.RawTBSRevocationList), "with extension 2.5.29.29 3000")
+	shows(t, describe(crl.RawTBSRevocationList), "with extension certificateIssuer {}")
 }
 
 func TestFieldsAreBounded(t *testing.T) {

@@ -175,7 +175,7 @@ func TestLogonNameIsShown(t *testing.T) {
 	var c Content
 	otherName := []byte("\x30\x0d\xa0\x0b\x06\x00\xa0\x07\x0c\x05admin")
 	c.addExtensions([]pkix.Extension{{Id: asn1.ObjectIdentifier{2, 5, 29, 17}, Value: otherName}})
-	if len(c.Fields) != 1 || !strings.HasSuffix(string(c.Fields[0].Value), "admin") {
+	if len(c.Fields) != 1 || !strings.Contains(string(c.Fields[0].Value), `"admin"`) {
 		t.Errorf("fields are %v", c.Fields)
 	}
 }

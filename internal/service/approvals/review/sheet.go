@@ -107,14 +107,7 @@ func Signers(indices []int) string {
 // each of its lines behind a bar, so that it cannot pose as one of the fields.
 func (s *Sheet) Print(w io.Writer, now time.Time) error {
 	var b strings.Builder
-	row := func(name string, value string) {
-		label := fmt.Sprintf("  %-21s ", name)
-		if strings.Trim(value, "0123456789abcdefABCDEF") == "" {
-			b.WriteString(label + value + "\n") // a digest stays whole, and can pose as nothing
-		} else {
-			wrap(&b, label, strings.Repeat(" ", 22)+"+ ", value)
-		}
-	}
+	row := func(name, value string) { writeRow(&b, name, value) }
 	fmt.Fprintf(&b, "Request %s\n", s.ID)
 	row("Asked by", s.Client.String())
 	row("Client's key", s.ClientKey)
@@ -130,23 +123,40 @@ func (s *Sheet) Print(w io.Writer, now time.Time) error {
 	if s.Progress != nil {
 		row("Progress", s.Progress.String())
 	}
-	if c := s.Content; c != nil {
-		row("Message", string(c.Kind))
-		for _, f := range c.Fields {
-			row("  "+f.Name, f.Value.String())
-		}
-		for _, line := range c.Lines {
-			wrap(&b, "    | ", "    + ", line.String())
-		}
-		for _, warning := range c.Warnings {
-			fmt.Fprintf(&b, "  ! %s\n", warning)
-		}
+	if s.Content != nil {
+		_ = s.Content.Print(&b)
 	}
 	if s.Obstacle != "" {
 		wrap(&b, "  ! You cannot approve this: ", "  + ", s.Obstacle.String())
 	}
 	_, err := io.WriteString(w, b.String())
 	return err
+}
+
+// Print writes c for a terminal.
+func (c *Content) Print(w io.Writer) error {
+	var b strings.Builder
+	writeRow(&b, "Message", string(c.Kind))
+	for _, f := range c.Fields {
+		writeRow(&b, "  "+f.Name, f.Value.String())
+	}
+	for _, line := range c.Lines {
+		wrap(&b, "    | ", "    + ", line.String())
+	}
+	for _, warning := range c.Warnings {
+		fmt.Fprintf(&b, "  ! %s\n", warning)
+	}
+	_, err := io.WriteString(w, b.String())
+	return err
+}
+
+func writeRow(b *strings.Builder, name, value string) {
+	label := fmt.Sprintf("  %-21s ", name)
+	if strings.Trim(value, "0123456789abcdefABCDEF") == "" {
+		b.WriteString(label + value + "\n") // a digest stays whole, and can pose as nothing
+	} else {
+		wrap(b, label, strings.Repeat(" ", 22)+"+ ", value)
+	}
 }
 
 // wrap writes text after first, and breaks it before an 80-column terminal would.
