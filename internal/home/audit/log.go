@@ -48,6 +48,7 @@ type Log struct {
 	file    *boltfile.File
 	head    Head
 	commits int
+	lost    int // entries whose writes have failed since the last commit
 }
 
 // batch is the entries that share one sync.
@@ -110,7 +111,7 @@ func (l *Log) Note(e Entry) {
 }
 
 // Err returns the error of the latest write, for health checks. It is nil
-// again once a write succeeds.
+// again once a write succeeds, which the log tries by itself.
 func (l *Log) Err() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -170,7 +171,7 @@ func (l *Log) add(e Entry) {
 	l.pending.entries = append(l.pending.entries, e)
 }
 
-// run is the writer goroutine. It has no timer running while the log is idle.
+// run is the writer goroutine. It has no timer running while the log is idle and well.
 func (l *Log) run() {
 	defer close(l.stopped)
 	var expiry <-chan time.Time
@@ -183,6 +184,9 @@ func (l *Log) run() {
 			l.flush()
 			_ = l.release() // every commit is synced already
 			expiry = nil
+			if l.lost > 0 {
+				expiry = time.After(lease)
+			}
 			continue
 		case <-l.stop:
 			l.flush()
@@ -201,12 +205,23 @@ func (l *Log) flush() {
 	b := l.pending
 	l.pending = nil
 	l.mu.Unlock()
-	if b == nil {
+	if b == nil && l.lost == 0 {
 		return
 	}
-	if err := l.commit(b.entries); err != nil {
+	if b == nil {
+		b = &batch{done: make(chan struct{})}
+	}
+	entries := b.entries
+	if l.lost > 0 {
+		gap := Entry{Time: time.Now().UTC(), Event: Failed, Operation: "audit", Detail: fmt.Sprintf("the log could not be written, and may lack %d entries", l.lost)}
+		entries = append(entries, gap)
+	}
+	if err := l.commit(entries); err != nil {
 		b.err = l.writeError(err)
+		l.lost += len(b.entries)
 		_ = l.release() // the next write starts from what the disk holds
+	} else {
+		l.lost = 0
 	}
 	l.mu.Lock()
 	l.lastErr = b.err
