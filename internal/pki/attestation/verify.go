@@ -162,12 +162,14 @@ func (r *Requirement) CheckRoots() error {
 
 // roots returns the trusted chains of each product line, for chips that sign
 // with their own key (VCEK) or with a cloud provider's (VLEK).
+//
+// Turin is left out. Its TCB_VERSION has another layout (AMD 56860, section 2.2),
+// in which the library would hold MinFirmware against the wrong bytes.
 func (r *Requirement) roots() (map[string][]*trust.AMDRootCerts, error) {
 	roots := make(map[string][]*trust.AMDRootCerts)
 	for line, bundles := range map[string][][]byte{
 		"Milan": {trust.AskArkMilanVcekBytes, trust.AskArkMilanVlekBytes},
 		"Genoa": {trust.AskArkGenoaVcekBytes, trust.AskArkGenoaVlekBytes},
-		"Turin": {trust.AskArkTurinVcekBytes, trust.AskArkTurinVlekBytes},
 	} {
 		if r.Roots != nil {
 			bundles = [][]byte{r.Roots}
