@@ -115,7 +115,7 @@ func TestProcessIsHardenedAndTellsSystemd(t *testing.T) {
 	}
 	wantText(t, d.Log(), "listen=127.0.0.1:")
 	out := daemontest.Run(t, "serve", "--home", g.Home(signer(1)))
-	if wantText(t, out.Stderr, "address already in use"); out.Status != 1 {
+	if wantText(t, out.Stderr, "a daemon already serves"); out.Status != 1 {
 		t.Fatalf("a second daemon ended with status %d", out.Status)
 	}
 }

@@ -13,14 +13,17 @@ import (
 	"os/signal"
 	"syscall"
 
+	"github.com/quorate/quorate/internal/base/atomicfile"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
-	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/service/daemon/process"
 	"github.com/quorate/quorate/internal/service/node"
+	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 )
+
+const lockFile = ".daemon.lock"
 
 // Options say how a daemon runs.
 type Options struct {
@@ -34,6 +37,12 @@ type Options struct {
 // Run serves the party of an unlocked home until ctx ends. It reloads on SIGHUP,
 // and tells systemd when it is ready.
 func Run(ctx context.Context, home *store.Home, o Options) (err error) {
+	unlock, err := lockHome(home)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	process.AbortOnCrash()
 	n, err := node.Open(home, node.Options{Log: o.Log, Level: o.Level, Network: transport.TCP{}})
 	if err != nil {
 		return err
@@ -63,13 +72,24 @@ func Run(ctx context.Context, home *store.Home, o Options) (err error) {
 	return n.Serve(ctx, peers)
 }
 
+// lockHome keeps a second daemon out, which would answer each request again and
+// erase the first one's files as leftovers.
+func lockHome(home *store.Home) (unlock func(), err error) {
+	path := home.Path(lockFile)
+	unlock, err = process.Lock(path)
+	if errors.Is(err, process.ErrLocked) {
+		return nil, fault.Refused(fmt.Errorf("a daemon already serves %s; stop that one first", home.Dir()))
+	}
+	return unlock, atomicfile.Explain(path, err)
+}
+
 // listen opens the daemon's sockets. monitor is nil if it has no address.
 func listen(ctx context.Context, configPath, peersAddress, monitorAddress string) (peers transport.Listener, monitor net.Listener, err error) {
 	if peersAddress == "" {
 		return nil, nil, fault.Input(fmt.Errorf("%s has no listen address; add a line like listen = \"127.0.0.1:7400\"", configPath))
 	}
 	advise := func(err error, key string) error {
-		return fault.Refused(fmt.Errorf("%w; if this home has no daemon yet, change %s in %s", err, key, configPath))
+		return fault.Refused(fmt.Errorf("%w; change %s in %s", err, key, configPath))
 	}
 	if peers, err = (transport.TCP{}).Listen(ctx, peersAddress); err != nil {
 		return nil, nil, advise(err, "listen")
@@ -110,6 +130,6 @@ func limitMemory(n *node.Node) {
 	if m := n.Manifest(); m.Profile == group.ProfileCoordinator {
 		process.LimitMemory(68<<20+int64(m.Signers()*m.Threshold)<<14, 400)
 	} else {
-		process.LimitMemory(cmp.Or(int64(min(n.Config().Pool.Memory, 1<<62)), mpcsign.DefaultMemory)+128<<20, 100)
+		process.LimitMemory(cmp.Or(int64(min(n.Config().Pool.Memory, 1<<62)), party.DefaultPoolMemory())+party.OtherMemory, 100)
 	}
 }

@@ -3,6 +3,7 @@ package process
 
 import (
 	"context"
+	"errors"
 	"net"
 	"os"
 	"runtime/debug"
@@ -31,4 +32,25 @@ func LimitMemory(limit int64, growth int) {
 		pacer.set(growth)
 		debug.SetMemoryLimit(limit)
 	}
+}
+
+// AbortOnCrash has a panic or a want of memory end the process with SIGABRT. Go
+// would exit with 2, which a supervisor must take for bad usage and not restart.
+func AbortOnCrash() { debug.SetTraceback("crash") }
+
+// ErrLocked means that another holds the lock.
+var ErrLocked = errors.New("it is locked")
+
+// Lock takes the file at path, without waiting, until unlock or the end of the process.
+func Lock(path string) (unlock func(), err error) {
+	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	unlock = func() { _ = f.Close() }
+	if err := tryLock(f); err != nil {
+		unlock()
+		return nil, err
+	}
+	return unlock, nil
 }

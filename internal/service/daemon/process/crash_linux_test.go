@@ -1,0 +1,32 @@
+package process
+
+import (
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"testing"
+)
+
+var hoard []byte
+
+func TestACrashIsNotTakenForBadUsage(t *testing.T) {
+	if how := os.Getenv("CRASH"); how != "" {
+		if err := ForbidDumps(); err != nil {
+			t.Fatal(err)
+		}
+		AbortOnCrash()
+		if how == "memory" && syscall.Setrlimit(syscall.RLIMIT_DATA, &syscall.Rlimit{Cur: 512 << 20, Max: 512 << 20}) == nil {
+			hoard = make([]byte, 1<<30)
+		}
+		panic(len(hoard))
+	}
+	for _, how := range []string{"panic", "memory"} {
+		cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$")
+		cmd.Env = append(os.Environ(), "CRASH="+how)
+		out, err := cmd.CombinedOutput()
+		if err == nil || err.Error() != "signal: aborted" || !strings.Contains(string(out), how) {
+			t.Errorf("%s: %v\n%.300s", how, err, out)
+		}
+	}
+}
