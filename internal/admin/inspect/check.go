@@ -79,6 +79,9 @@ func checkIntact(home *store.Home, current *store.Epoch) error {
 	if err := checkSecrets(home, current); err != nil {
 		return err
 	}
+	if err := home.CheckSealed(); err != nil {
+		return err
+	}
 	if err := checkChain(home); err != nil {
 		return err
 	}

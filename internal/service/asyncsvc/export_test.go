@@ -19,6 +19,7 @@ import (
 var (
 	ErrUnknown      = errUnknown
 	ErrOfferChanged = errOfferChanged
+	Named           = named
 	JobName         = jobName
 )
 
@@ -39,7 +40,11 @@ func (p Puppet) StartRun(ctx context.Context) (*mpcsign.Run, error) {
 	if err != nil {
 		return nil, err
 	}
-	return p.s.join(ctx, sessionOf(nonce, answer.GetNonce()))
+	run, err := p.s.join(ctx, sessionOf(nonce, answer.GetNonce()))
+	if err != nil {
+		return nil, err
+	}
+	return run.Run, nil
 }
 
 // Take settles a decision with the other server, and returns its hash.

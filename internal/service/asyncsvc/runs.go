@@ -1,6 +1,7 @@
 package asyncsvc
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -14,6 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 	"github.com/quorate/quorate/internal/service/asyncclient"
+	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
@@ -35,12 +37,17 @@ type runs struct {
 	mu      sync.Mutex
 	current *mpcsign.Run
 	lastErr error // why there is no current run
+	// quiet is when lastErr becomes a problem.
+	quiet time.Time
 }
 
 func (r *runs) set(run *mpcsign.Run, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.current, r.lastErr = run, err
+	r.current, r.lastErr, r.quiet = run, err, time.Time{}
+	if errors.Is(err, errSpent) {
+		r.quiet = time.Now().Add(asyncclient.CallTimeout)
+	}
 }
 
 // state describes the current run and its pool, or says why there is none.
@@ -50,7 +57,7 @@ func (r *runs) state() (stats mpcsign.Stats, problem string) {
 	if r.current != nil {
 		return r.current.Stats(), ""
 	}
-	if r.lastErr != nil {
+	if r.lastErr != nil && !time.Now().Before(r.quiet) {
 		problem = r.lastErr.Error()
 	}
 	return stats, problem
@@ -58,7 +65,7 @@ func (r *runs) state() (stats mpcsign.Stats, problem string) {
 
 func (s *server) runConfig(session digest.Digest) mpcsign.Config {
 	pool := s.env.Config.Pool
-	c := mpcsign.Config{Key: s.env.Manifest.Key, Session: session, Memory: int64(min(pool.Memory, 1<<62))}
+	c := mpcsign.Config{Key: s.env.Manifest.Key, Session: session, Memory: cmp.Or(int64(min(pool.Memory, 1<<62)), party.DefaultPoolMemory())}
 	if s.env.Daemon && pool.Attempts >= 0 {
 		if c.Attempts = pool.Attempts; c.Attempts == 0 {
 			c.Attempts = defaultAttempts
@@ -69,7 +76,7 @@ func (s *server) runConfig(session digest.Digest) mpcsign.Config {
 }
 
 // join starts the run that both servers have named.
-func (s *server) join(ctx context.Context, session digest.Digest) (*mpcsign.Run, error) {
+func (s *server) join(ctx context.Context, session digest.Digest) (*keyedRun, error) {
 	meeting, cancel := context.WithTimeout(ctx, asyncclient.CallTimeout)
 	defer cancel()
 	mesh, err := s.env.Mesh(meeting, session, servers[:])
@@ -86,17 +93,19 @@ func (s *server) join(ctx context.Context, session digest.Digest) (*mpcsign.Run,
 	for _, d := range s.open() {
 		d.doubt()
 	}
-	return run, nil
+	return &keyedRun{Run: run, linger: linger * time.Duration(1+s.self)}, nil
 }
 
 // lost records why there is no run. A failed check is told from a lost
 // connection, since only the first is a sign of cheating.
 func (s *server) lost(err error) {
 	peer := servers[1-s.self]
-	if _, failed := abort.As(err); failed {
+	_, failed := abort.As(err)
+	switch err = named(err); {
+	case failed:
 		s.env.Log.Error("the other server failed a check; the run and its pool are destroyed", "peer", peer, "error", err)
 		s.metrics.runsLost.WithLabelValues("failed_check").Inc()
-	} else {
+	case !errors.Is(err, errSpent):
 		s.env.Log.Debug("no run with the other server", "peer", peer, "error", err)
 		s.metrics.runsLost.WithLabelValues("no_answer").Inc()
 	}
@@ -123,6 +132,10 @@ func (s *server) lead(ctx context.Context) {
 	for retry := asyncclient.Backoff(0); ctx.Err() == nil; asyncclient.Sleep(ctx, retry.Next()) {
 		began := time.Now()
 		err := s.leadRun(ctx)
+		for errors.Is(err, errSpent) && ctx.Err() == nil {
+			s.lost(err)
+			retry, err = 0, s.leadRun(ctx)
+		}
 		if ctx.Err() != nil {
 			return
 		}
@@ -133,7 +146,7 @@ func (s *server) lead(ctx context.Context) {
 		if !s.env.Daemon {
 			// Within one process nothing will mend, and someone is waiting.
 			for _, d := range s.open() {
-				d.finish(failure(err))
+				d.finish(failure(named(err)))
 			}
 		}
 	}
@@ -152,10 +165,10 @@ func (s *server) leadRun(ctx context.Context) error {
 		return err
 	}
 	var signing sync.WaitGroup
-	defer signing.Wait()
-	defer run.Close()
 	signing.Go(func() { s.signReady(ctx, run) })
-	return run.Lead(ctx)
+	err = run.Lead(ctx)
+	signing.Wait()
+	return run.cause(err)
 }
 
 // StartRun implements [asyncpb.AsyncServer].
@@ -199,7 +212,7 @@ func (s *server) startFollowing(ctx context.Context, session digest.Digest, foll
 		run, err := s.join(ctx, session)
 		if err == nil {
 			err = run.Follow(ctx, func(ctx context.Context, name []byte) (mpcsign.Job, error) { return s.accept(ctx, run, name) })
-			run.Close()
+			err = run.cause(err)
 		}
 		s.lost(err)
 	})

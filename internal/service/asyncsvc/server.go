@@ -13,6 +13,7 @@ import (
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
@@ -60,7 +61,7 @@ func newServer(env *party.Env) (*server, error) {
 	s.runs.invited = make(chan digest.Digest, 1)
 	s.metrics = newMetrics(s)
 	if err := pairwise.CheckMemory(env.Manifest.Params(), len(servers), s.runConfig(digest.Digest{}).Memory); err != nil {
-		return nil, fault.Input(fmt.Errorf("%w; raise memory under [pool] in config.toml", err))
+		return nil, fault.Input(fmt.Errorf("%w; raise the process's memory limit, or memory under [pool] in config.toml", err))
 	}
 	if env.Daemon {
 		disk := diskStore{env.Home}
@@ -180,7 +181,12 @@ func (s *server) restore(disk diskStore) error {
 			d.end(failure(errors.New("the group began a new epoch while it was open; file it again")))
 		default:
 			if err := cmp.Or(err, s.replay(d, disk)); err != nil {
-				d.end(failure(fmt.Errorf("%s cannot restore it: %w", s.env.Party, err)))
+				// The cause, with its paths and its advice, is for this server's operator.
+				if errors.Is(err, store.ErrDamaged) {
+					err = fmt.Errorf("its one-time key in sealed/ is %w; check the disk", store.ErrDamaged)
+				}
+				s.env.Log.Error("cannot restore a request", "id", id, "error", err)
+				d.end(failure(fmt.Errorf("%s cannot restore it, since its own files of the request are damaged; file it again", s.env.Party)))
 			}
 		}
 		s.requests[id] = d

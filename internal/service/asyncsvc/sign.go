@@ -42,7 +42,7 @@ func parseJobName(name []byte) (id digest.Digest, set async.Set, err error) {
 
 // signReady tries one set of each ready request in turn, until the run ends, so
 // that a request with many bad sets does not hold up the others.
-func (s *server) signReady(ctx context.Context, run *mpcsign.Run) {
+func (s *server) signReady(ctx context.Context, run *keyedRun) {
 	for retry := asyncclient.Backoff(0); ; {
 		var again <-chan time.Time
 		for _, d := range s.open() {
@@ -51,7 +51,7 @@ func (s *server) signReady(ctx context.Context, run *mpcsign.Run) {
 			case errors.Is(err, mpcsign.ErrLoadRefused):
 				nudge(s.ready)
 			case again == nil:
-				s.env.Log.Warn("cannot sign yet", "id", d.id, "error", err)
+				s.env.Log.Warn("cannot sign yet", "id", d.id, "error", named(err))
 				again = time.After(retry.Next())
 			}
 		}
@@ -65,7 +65,7 @@ func (s *server) signReady(ctx context.Context, run *mpcsign.Run) {
 }
 
 // trySet is server 1's side of steps 5 and 6.
-func (s *server) trySet(ctx context.Context, run *mpcsign.Run, d *openRequest) error {
+func (s *server) trySet(ctx context.Context, run *keyedRun, d *openRequest) error {
 	var job mpcsign.Job
 	var err error
 	d.mu.Lock()
@@ -85,7 +85,7 @@ func (s *server) trySet(ctx context.Context, run *mpcsign.Run, d *openRequest) e
 
 // accept is server 2's side of step 5. Server 1 only names the request and the
 // set; all that permits the signature is what this server has checked itself.
-func (s *server) accept(ctx context.Context, run *mpcsign.Run, name []byte) (mpcsign.Job, error) {
+func (s *server) accept(ctx context.Context, run *keyedRun, name []byte) (mpcsign.Job, error) {
 	id, set, err := parseJobName(name)
 	if err != nil {
 		return mpcsign.Job{}, err
@@ -116,7 +116,7 @@ func (s *server) accept(ctx context.Context, run *mpcsign.Run, name []byte) (mpc
 
 // prepare is the last gate before a server's halves enter the MPC. The caller
 // holds d.mu, and sees to it that the job's Done is called.
-func (s *server) prepare(d *openRequest, run *mpcsign.Run, set async.Set) (mpcsign.Job, error) {
+func (s *server) prepare(d *openRequest, run *keyedRun, set async.Set) (mpcsign.Job, error) {
 	switch {
 	case d.final != nil:
 		return mpcsign.Job{}, asyncclient.EndingError(d.final)
@@ -139,10 +139,12 @@ func (s *server) prepare(d *openRequest, run *mpcsign.Run, set async.Set) (mpcsi
 		return mpcsign.Job{}, err
 	}
 	d.abort = run.Close
+	run.hold()
 	return mpcsign.Job{
 		Name: jobName(d.id, set), Mu: d.request.Mu, Share: &share,
 		Done: func(signature []byte, err error) {
 			share.Wipe()
+			run.release(err)
 			s.conclude(d, signers, signature, err)
 		},
 	}, nil
