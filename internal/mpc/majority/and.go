@@ -13,26 +13,26 @@ const MaxProducts = 1 << 32
 
 // ProductBytes is the memory that AND gates take until they are checked.
 func ProductBytes(threshold, ands int) int64 {
-	return 3 * int64(subfieldDegree(threshold)) * int64(ands) / 8
+	return int64(2*subfieldDegree(threshold)+1) * int64(ands) / 8
 }
 
 // A record holds this party's Shamir shares of the gates that await the check. The
-// words of 64 gates are cut into parts as long as a row. A part takes one row for
-// each plane, and the parts fill one tile after the other.
+// words of 64 gates are cut into parts as long as a row, which fill one tile after
+// the other. A part of x or y takes one row for each plane. A part of z takes one
+// row: each word is read as an element of F, and has one share.
 type record struct {
 	planes  int
 	words   int
 	x, y, z []*gf.Tile
 }
 
-// parts is the number of parts in a tile.
+// parts is the number of parts in a tile of x or y.
 func (r *record) parts() int { return 64 / r.planes }
 
-// locate returns the rows of the part that holds word at, and the column of that word.
-func (r *record) locate(tiles []*gf.Tile, at int) (rows []uint64, column int) {
-	size := r.planes * gf.RowWords
-	start := at / gf.RowWords * size
-	return tiles[start/len(gf.Tile{})][start%len(gf.Tile{}):][:size], at % gf.RowWords
+// rowsOf returns the rows of one part, where each takes so many.
+func rowsOf(tiles []*gf.Tile, part, rows int) []uint64 {
+	first := part * rows
+	return tiles[first/64][first%64*gf.RowWords:][:rows*gf.RowWords]
 }
 
 // grow makes room for more words, and returns the place of the first.
@@ -42,7 +42,10 @@ func (r *record) grow(words int) (at int) {
 		panic("majority: too many products for one check")
 	}
 	for len(r.x)*r.parts()*gf.RowWords < r.words {
-		r.x, r.y, r.z = append(r.x, newTile()), append(r.y, newTile()), append(r.z, newTile())
+		if len(r.x)%r.planes == 0 {
+			r.z = append(r.z, newTile())
+		}
+		r.x, r.y = append(r.x, newTile()), append(r.y, newTile())
 	}
 	return at
 }
@@ -84,15 +87,15 @@ func (j *Job) and(ctx context.Context, xs, ys, zs []Bits) error {
 	}
 
 	// AND 1.
-	piece := newPiece(words)
-	var row gf.Row
-	defer clear(row[:])
+	piece, spare := newPiece(words), newTile()
+	defer freeTile(spare)
+	row, planes := spare.Row(63), spare[:record.planes*gf.RowWords]
 	each(func(gate, offset, at, n int) {
-		x, column := record.locate(record.x, at)
-		y, _ := record.locate(record.y, at)
+		part, column := at/gf.RowWords, at%gf.RowWords
+		x, y := rowsOf(record.x, part, record.planes), rowsOf(record.y, part, record.planes)
 		r.primal.encode(x[column:], xs[gate], offset, n)
 		r.dual.encode(y[column:], ys[gate], offset, n)
-		gf.AndSum(&row, x, y)
+		gf.AndSum(row, x, y)
 		copy(piece[at-first:], row[column:][:n])
 	})
 
@@ -101,8 +104,9 @@ func (j *Job) and(ctx context.Context, xs, ys, zs []Bits) error {
 		return err
 	}
 	each(func(gate, offset, at, n int) {
-		z, column := record.locate(record.z, at)
-		r.primal.encode(z[column:], zs[gate], offset, n)
+		r.primal.encode(planes, zs[gate], offset, n)
+		gf.Combine(row[:], planes, r.primal.basis)
+		copy(rowsOf(record.z, at/gf.RowWords, 1)[at%gf.RowWords:], row[:n])
 	})
 	return nil
 }

@@ -20,6 +20,7 @@ type checker struct {
 	x, y   []*gf.Tile
 	length int // of the stretch of each tile that is in use
 	z      uint64
+	pieces []uint64 // for the next round, summed while each tile is still in the cache
 	spare  [3]*gf.Tile
 }
 
@@ -48,6 +49,7 @@ func (j *Job) checkRecord(ctx context.Context) error {
 		freeTiles(c.y)
 		freeTiles(c.spare[:])
 		j.record.free()
+		clear(c.pieces)
 		*c = checker{}
 	}()
 
@@ -80,19 +82,19 @@ func (c *checker) cutBits(ctx context.Context, χ uint64) error {
 	// The values at the corners come from the recorded products, and the others from pieces.
 	m := bits.TrailingZeros(uint(record.parts()))
 	weights, pieces := powers, make([]uint64, gridSize(m))
-	var row, zPlanes gf.Row
-	defer clear(row[:])
-	defer clear(zPlanes[:])
+	row, corners := c.spare[2].Row(0), c.spare[2].Row(1)[:record.parts()]
 	walk := gridWalk{skipCorners: true, spareX: c.spare[0], spareY: c.spare[1], product: func(x, y []uint64) uint64 {
-		gf.AndSum(&row, x, y)
+		gf.AndSum(row, x, y)
 		return gf.Dot(row[:], weights[:])
 	}}
-	for t, z := range record.z {
-		walk.add(pieces, record.x[t][:], record.y[t][:])
-		for i := range zPlanes {
-			zPlanes[i] ^= gf.Dot(z.Row(i)[:], weights[:])
+	for t, x := range record.x {
+		walk.add(pieces, x[:], record.y[t][:])
+		for part := range corners {
+			corners[part] ^= gf.Dot(rowsOf(record.z, t*len(corners)+part, 1), weights[:])
 		}
-		freeTiles(record.z[t : t+1])
+		if (t+1)%record.planes == 0 {
+			freeTiles(record.z[t/record.planes:][:1])
+		}
 		gf.Combine(weights[:], weights[:], nextTile)
 	}
 	values, err := c.reshareGrid(ctx, pieces, isCorner)
@@ -100,10 +102,9 @@ func (c *checker) cutBits(ctx context.Context, χ uint64) error {
 		return err
 	}
 	defer clear(values)
-	planes := zPlanes[:]
 	for point := range values {
 		if isCorner(point) {
-			values[point], planes = gf.Dot(primal, planes), planes[len(primal):]
+			values[point], corners = corners[0], corners[1:]
 		}
 	}
 	r, err := c.toss(ctx, m)
@@ -118,11 +119,15 @@ func (c *checker) cutBits(ctx context.Context, χ uint64) error {
 	for lane := range 64 {
 		gf.Combine(inTile.Row(lane)[:], powers[:], []uint64{1 << lane})
 	}
+	c.pieces = make([]uint64, gridSize(cutVariables))
 	c.x, c.y, record.x, record.y = record.x, record.y, nil, nil
 	for t, x := range c.x {
+		gf.Prefetch(x[:])
 		gf.Gather(x, c.spare[0], &forX)
 		gf.MulEach(x[:], x[:], inTile[:])
+		gf.Prefetch(c.y[t][:])
 		gf.Gather(c.y[t], c.spare[0], &forY)
+		c.addPieces(x[:], c.y[t][:])
 		gf.Combine(forX[:], forX[:], nextTile)
 	}
 	c.length, c.z = len(gf.Tile{}), gf.Dot(values, gridWeights(r))
@@ -131,15 +136,10 @@ func (c *checker) cutBits(ctx context.Context, χ uint64) error {
 
 // cutElements is Check 3. It makes the vectors 16 times shorter.
 func (c *checker) cutElements(ctx context.Context) error {
-	pieces := make([]uint64, gridSize(cutVariables))
-	walk := gridWalk{spareX: c.spare[0], spareY: c.spare[1], product: gf.Dot}
-	for t, x := range c.x {
-		walk.add(pieces, x[:c.length], c.y[t][:c.length])
-	}
-	gf.Combine(pieces, pieces, []uint64{c.run.modF.lagrange})
+	gf.Combine(c.pieces, c.pieces, []uint64{c.run.modF.lagrange})
 
 	// The value at the first corner is what makes the corners add up to Z.
-	values, err := c.reshareGrid(ctx, pieces, func(point int) bool { return point == 0 })
+	values, err := c.reshareGrid(ctx, c.pieces, func(point int) bool { return point == 0 })
 	if err != nil {
 		return err
 	}
@@ -160,7 +160,15 @@ func (c *checker) cutElements(ctx context.Context) error {
 		c.length = part
 	}
 	c.x, c.y, c.z = fold(c.x, part, α), fold(c.y, part, α), gf.Dot(values, gridWeights(r))
+	for t := 0; t < len(c.x) && c.length > 1; t++ {
+		c.addPieces(c.x[t][:c.length], c.y[t][:c.length])
+	}
 	return nil
+}
+
+func (c *checker) addPieces(x, y []uint64) {
+	walk := gridWalk{spareX: c.spare[0], spareY: c.spare[1], product: gf.Dot}
+	walk.add(c.pieces, x, y)
 }
 
 // fold frees tiles, and returns the weighted sum of the parts of each, one after the other.
@@ -169,6 +177,7 @@ func fold(tiles []*gf.Tile, part int, α []uint64) (folded []*gf.Tile) {
 		if t%cutParts == 0 {
 			folded = append(folded, newTile())
 		}
+		gf.Prefetch(tile[:cutParts*part])
 		gf.Combine(folded[t/cutParts][t%cutParts*part:][:part], tile[:], α)
 		freeTiles(tiles[t : t+1])
 	}

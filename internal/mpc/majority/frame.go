@@ -28,9 +28,9 @@ func KindOf(frame []byte) Kind {
 	return Kind(frame[len(frame)-1])
 }
 
-// payloadOf joins parts, and leaves room for the trailer.
+// payloadOf joins parts, and leaves a word of room for the trailer and for what a mesh appends.
 func payloadOf(parts ...[]byte) []byte {
-	size := trailerSize
+	size := 8
 	for _, part := range parts {
 		size += len(part)
 	}

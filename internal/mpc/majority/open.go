@@ -104,6 +104,10 @@ func (c *Channel) openWords(ctx context.Context, label string, bits int, held []
 }
 
 func (c *Channel) openBits(ctx context.Context, label string, xs []Bits) ([]circuit.Plain, error) {
+	if len(xs) == 1 && xs[0].Lanes%64 == 0 {
+		sum, err := c.openWords(ctx, label, xs[0].Lanes, xs[0].Shares)
+		return []circuit.Plain{sum}, err
+	}
 	words, lanes := 0, 0
 	for _, x := range xs {
 		words, lanes = words+x.words(), lanes+x.Lanes

@@ -18,6 +18,10 @@ func freeTile(t *gf.Tile) {
 	tiles.Put(t)
 }
 
+// A transposition turns numbers into planes. Lane j of word k of the planes is word k
+// of row j before it. Each such word has room for two numbers, which Planes uses.
+const tileLanes = len(gf.Tile{})
+
 // Planes is [circuit.Planes], for long vectors.
 func Planes(values []uint32, width int) []circuit.Plain {
 	planes := make([]circuit.Plain, width)
@@ -26,17 +30,28 @@ func Planes(values []uint32, width int) []circuit.Plain {
 	}
 	t := newTile()
 	defer freeTile(t)
-	for at := 0; at < len(values); at += len(t) {
-		part := values[at:min(at+len(t), len(values))]
-		if len(part) < len(t) {
-			clear(t[:])
+	var short [2][64]uint32
+	defer clear(short[:])
+	// word returns the 64 values from at on, with zeros past the last.
+	word := func(at int, padded *[64]uint32) *[64]uint32 {
+		if at+64 <= len(values) {
+			return (*[64]uint32)(values[at:])
 		}
-		for i, v := range part {
-			t[placeOf(i)] = uint64(v)
+		*padded = [64]uint32{}
+		copy(padded[:], values[min(at, len(values)):])
+		return padded
+	}
+	for at := 0; at < len(values); at += 2 * tileLanes {
+		for k := range min(gf.RowWords, block.Words(len(values)-at)) {
+			low, high := word(at+64*k, &short[0]), word(at+64*k+tileLanes, &short[1])
+			for j := range low {
+				t[j*gf.RowWords+k&63] = uint64(low[j]) | uint64(high[j])<<32
+			}
 		}
 		gf.Transpose(t)
 		for bit, plane := range planes {
-			copy(plane[at/64:], t.Row(bit)[:])
+			n := copy(plane[at/64:], t.Row(bit)[:])
+			copy(plane[at/64+n:], t.Row(32 + bit)[:])
 		}
 	}
 	return planes
@@ -44,22 +59,21 @@ func Planes(values []uint32, width int) []circuit.Plain {
 
 // Values is [circuit.Values], for long vectors.
 func Values(planes []circuit.Plain, lanes int) []uint32 {
-	values := make([]uint32, lanes)
+	values := make([]uint32, 64*block.Words(lanes))
 	t := newTile()
 	defer freeTile(t)
-	for at := 0; at < lanes; at += len(t) {
-		clear(t[:32*gf.RowWords])
+	for at := 0; at < lanes; at += tileLanes {
+		clear(t[len(planes)*gf.RowWords : 32*gf.RowWords])
 		for bit, plane := range planes {
 			copy(t.Row(bit)[:], plane[at/64:])
 		}
 		gf.Transpose(t)
-		part := values[at:min(at+len(t), lanes)]
-		for i := range part {
-			part[i] = uint32(t[placeOf(i)])
+		for k := range min(gf.RowWords, (len(values)-at)/64) {
+			word := (*[64]uint32)(values[at+64*k:])
+			for j := range word {
+				word[j] = uint32(t[j*gf.RowWords+k&63])
+			}
 		}
 	}
-	return values
+	return values[:lanes]
 }
-
-// placeOf is the word of a tile that a transposition spreads over one lane of its rows.
-func placeOf(lane int) int { return lane&63<<6 | lane>>6&63 }

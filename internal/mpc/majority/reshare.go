@@ -7,7 +7,7 @@ import (
 	"github.com/quorate/quorate/internal/mpc/majority/gf"
 )
 
-// newPiece returns zero words, with room after them for a frame's trailer.
+// newPiece returns zero words, with room after them as in payloadOf.
 func newPiece(words int) []uint64 { return make([]uint64, words+1)[:words] }
 
 // reshare shares the sum of all parties' pieces, and writes it to outs, one after

@@ -77,7 +77,7 @@ func dualBasis(basis []uint64, λ uint64) []uint64 {
 }
 
 // encode writes the planes of n words of x, from word offset on, to the same place
-// in consecutive rows. That place is zero before.
+// in consecutive rows. A plane with no terms is left as it is, which must be zero.
 func (c *coding) encode(rows []uint64, x Bits, offset, n int) {
 	for p, terms := range c.terms {
 		plane := rows[p*gf.RowWords:][:n]

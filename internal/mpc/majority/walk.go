@@ -13,7 +13,6 @@ type wires struct {
 	values  []Bits
 	readers []int32        // by wire: those still to come
 	spare   map[int][]Bits // by lanes
-	made    []Bits
 }
 
 // walk evaluates copies of c. It calls and to set each z of a layer to x ∧ y.
@@ -42,7 +41,12 @@ func (r *Run) walk(c *circuit.Circuit, copies int, inputs []Bits, and func(xs, y
 	}
 	outputs := make([]Bits, len(c.Outputs))
 	for i, wire := range c.Outputs {
-		outputs[i] = r.clone(w.values[wire])
+		// Its last reader takes a wire's memory, unless that is the caller's.
+		if w.readers[wire]--; w.readers[wire] == 0 && int(wire) >= c.Inputs {
+			outputs[i] = w.values[wire]
+		} else {
+			outputs[i] = r.clone(w.values[wire])
+		}
 	}
 	return outputs, nil
 }
@@ -82,7 +86,6 @@ func (w *wires) place(wire circuit.Wire) Bits {
 		w.values[wire], w.spare[lanes] = spare[len(spare)-1], spare[:len(spare)-1]
 	} else {
 		w.values[wire] = w.run.NewBits(lanes)
-		w.made = append(w.made, w.values[wire])
 	}
 	return w.values[wire]
 }
@@ -132,8 +135,16 @@ func complement(dst, src []uint64) {
 	}
 }
 
+// wipe erases all that is neither an input nor handed out.
 func (w *wires) wipe() {
-	for _, x := range w.made {
-		x.Wipe()
+	for _, spare := range w.spare {
+		for _, x := range spare {
+			x.Wipe()
+		}
+	}
+	for wire := w.circuit.Inputs; wire < len(w.values); wire++ {
+		if w.readers[wire] > 0 {
+			w.values[wire].Wipe()
+		}
 	}
 }

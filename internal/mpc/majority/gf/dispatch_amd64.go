@@ -18,7 +18,7 @@ func detect() int {
 		return 0
 	case ^extendedFeatures()&(vaes|vpclmulqdq) != 0:
 		return 128
-	case !x.HasAVX512F:
+	case !x.HasAVX512F || !x.HasAVX512BW:
 		return 256
 	}
 	return 512
@@ -142,4 +142,24 @@ func transposeKernel(t *Tile) bool {
 		transpose128(&t[0])
 	}
 	return vectorBits != 0
+}
+
+func expandKeyKernel(keys *schedule, key *[32]byte) bool {
+	if vectorBits != 0 {
+		expandKey(&keys[0], &key[0])
+	}
+	return vectorBits != 0
+}
+
+// counterModeKernel adds a stream to whole rows. It is called only where expandKeyKernel works.
+func counterModeKernel(v []uint64, keys *schedule, counter uint64) {
+	rows := len(v) / RowWords
+	switch vectorBits {
+	case 512:
+		counterMode512(&v[0], &keys[0], counter, rows)
+	case 256:
+		counterMode256(&v[0], &keys[0], counter, rows)
+	default:
+		counterMode128(&v[0], &keys[0], counter, rows)
+	}
 }

@@ -30,6 +30,9 @@ func (t *Tile) Row(i int) *Row { return (*Row)(t[i*RowWords:]) }
 // Bytes returns the memory of v, which is its encoding.
 func Bytes(v []uint64) []byte { return block.Bits(v).Bytes() }
 
+// Prefetch hints that v will be read soon.
+func Prefetch(v []uint64) { block.Prefetch(block.Bits(v).Blocks()) }
+
 // XOR sets dst[i] = a[i] ⊕ b[i].
 func XOR(dst, a, b []uint64) {
 	a, b = a[:len(dst)], b[:len(dst)]

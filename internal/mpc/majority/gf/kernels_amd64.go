@@ -8,6 +8,9 @@ package gf
 func extendedFeatures() uint32
 
 //go:noescape
+func expandKey(keys *byte, key *byte)
+
+//go:noescape
 func xor128(dst *uint64, a *uint64, b *uint64, n int)
 
 //go:noescape
@@ -27,6 +30,9 @@ func sumRows128(t *uint64, table *uint64, offsets *uint64)
 
 //go:noescape
 func transpose128(t *uint64)
+
+//go:noescape
+func counterMode128(v *uint64, keys *byte, counter uint64, rows int)
 
 //go:noescape
 func xor256(dst *uint64, a *uint64, b *uint64, n int)
@@ -50,6 +56,9 @@ func sumRows256(t *uint64, table *uint64, offsets *uint64)
 func transpose256(t *uint64)
 
 //go:noescape
+func counterMode256(v *uint64, keys *byte, counter uint64, rows int)
+
+//go:noescape
 func xor512(dst *uint64, a *uint64, b *uint64, n int)
 
 //go:noescape
@@ -69,3 +78,6 @@ func sumRows512(t *uint64, table *uint64, offsets *uint64)
 
 //go:noescape
 func transpose512(t *uint64)
+
+//go:noescape
+func counterMode512(v *uint64, keys *byte, counter uint64, rows int)

@@ -13,6 +13,121 @@ TEXT ·extendedFeatures(SB), NOSPLIT, $0-4
 	MOVL CX, ret+0(FP)
 	RET
 
+// func expandKey(keys *byte, key *byte)
+// Requires: AES, AVX
+TEXT ·expandKey(SB), NOSPLIT, $0-16
+	MOVQ             keys+0(FP), AX
+	MOVQ             key+8(FP), CX
+	VMOVDQU          (CX), X0
+	VMOVDQU          16(CX), X1
+	VMOVDQU          X0, (AX)
+	VMOVDQU          X1, 16(AX)
+	VAESKEYGENASSIST $0x01, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 32(AX)
+	VAESKEYGENASSIST $0x00, X0, X2
+	VPSHUFD          $0xaa, X2, X2
+	VPSLLDQ          $0x04, X1, X3
+	VPXOR            X3, X1, X1
+	VPSLLDQ          $0x08, X1, X3
+	VPXOR            X3, X1, X1
+	VPXOR            X2, X1, X1
+	VMOVDQU          X1, 48(AX)
+	VAESKEYGENASSIST $0x02, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 64(AX)
+	VAESKEYGENASSIST $0x00, X0, X2
+	VPSHUFD          $0xaa, X2, X2
+	VPSLLDQ          $0x04, X1, X3
+	VPXOR            X3, X1, X1
+	VPSLLDQ          $0x08, X1, X3
+	VPXOR            X3, X1, X1
+	VPXOR            X2, X1, X1
+	VMOVDQU          X1, 80(AX)
+	VAESKEYGENASSIST $0x04, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 96(AX)
+	VAESKEYGENASSIST $0x00, X0, X2
+	VPSHUFD          $0xaa, X2, X2
+	VPSLLDQ          $0x04, X1, X3
+	VPXOR            X3, X1, X1
+	VPSLLDQ          $0x08, X1, X3
+	VPXOR            X3, X1, X1
+	VPXOR            X2, X1, X1
+	VMOVDQU          X1, 112(AX)
+	VAESKEYGENASSIST $0x08, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 128(AX)
+	VAESKEYGENASSIST $0x00, X0, X2
+	VPSHUFD          $0xaa, X2, X2
+	VPSLLDQ          $0x04, X1, X3
+	VPXOR            X3, X1, X1
+	VPSLLDQ          $0x08, X1, X3
+	VPXOR            X3, X1, X1
+	VPXOR            X2, X1, X1
+	VMOVDQU          X1, 144(AX)
+	VAESKEYGENASSIST $0x10, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 160(AX)
+	VAESKEYGENASSIST $0x00, X0, X2
+	VPSHUFD          $0xaa, X2, X2
+	VPSLLDQ          $0x04, X1, X3
+	VPXOR            X3, X1, X1
+	VPSLLDQ          $0x08, X1, X3
+	VPXOR            X3, X1, X1
+	VPXOR            X2, X1, X1
+	VMOVDQU          X1, 176(AX)
+	VAESKEYGENASSIST $0x20, X1, X2
+	VPSHUFD          $0xff, X2, X2
+	VPSLLDQ          $0x04, X0, X3
+	VPXOR            X3, X0, X0
+	VPSLLDQ          $0x08, X0, X3
+	VPXOR            X3, X0, X0
+	VPXOR            X2, X0, X0
+	VMOVDQU          X0, 192(AX)
+	VAESKEYGENASSIST $0x00, X0, X2
+	VPSHUFD          $0xaa, X2, X2
+	VPSLLDQ          $0x04, X1, X3
+	VPXOR            X3, X1, X1
+	VPSLLDQ          $0x08, X1, X3
+	VPXOR            X3, X1, X1
+	VPXOR            X2, X1, X1
+	VMOVDQU          X1, 208(AX)
+	VAESKEYGENASSIST $0x40, X1, X1
+	VPSHUFD          $0xff, X1, X1
+	VPSLLDQ          $0x04, X0, X2
+	VPXOR            X2, X0, X0
+	VPSLLDQ          $0x08, X0, X2
+	VPXOR            X2, X0, X0
+	VPXOR            X1, X0, X0
+	VMOVDQU          X0, 224(AX)
+	RET
+
 // func xor128(dst *uint64, a *uint64, b *uint64, n int)
 // Requires: AVX
 TEXT ·xor128(SB), NOSPLIT, $0-32
@@ -1492,6 +1607,210 @@ DATA stageMasks<>+32(SB)/8, $0x0000ffff0000ffff
 DATA stageMasks<>+40(SB)/8, $0x00000000ffffffff
 GLOBL stageMasks<>(SB), RODATA|NOPTR, $48
 
+// func counterMode128(v *uint64, keys *byte, counter uint64, rows int)
+// Requires: AES, AVX, AVX2
+TEXT ·counterMode128(SB), NOSPLIT, $0-32
+	MOVQ         v+0(FP), AX
+	MOVQ         keys+8(FP), CX
+	MOVQ         rows+24(FP), DX
+	VMOVDQU      counterOrder<>+0(SB), X0
+	VMOVDQU      blockNumbers<>+16(SB), X2
+	MOVQ         counter+16(FP), BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, X1
+	VPADDQ       blockNumbers<>+0(SB), X1, X1
+	IMUL3Q       $0x04, DX, DX
+
+loop16:
+	VMOVDQU     (CX), X3
+	VPSHUFB     X0, X1, X4
+	VPADDQ      X2, X1, X1
+	VPXOR       X3, X4, X4
+	VPSHUFB     X0, X1, X5
+	VPADDQ      X2, X1, X1
+	VPXOR       X3, X5, X5
+	VPSHUFB     X0, X1, X6
+	VPADDQ      X2, X1, X1
+	VPXOR       X3, X6, X6
+	VPSHUFB     X0, X1, X7
+	VPADDQ      X2, X1, X1
+	VPXOR       X3, X7, X7
+	VPSHUFB     X0, X1, X8
+	VPADDQ      X2, X1, X1
+	VPXOR       X3, X8, X8
+	VPSHUFB     X0, X1, X9
+	VPADDQ      X2, X1, X1
+	VPXOR       X3, X9, X9
+	VPSHUFB     X0, X1, X10
+	VPADDQ      X2, X1, X1
+	VPXOR       X3, X10, X10
+	VPSHUFB     X0, X1, X11
+	VPADDQ      X2, X1, X1
+	VPXOR       X3, X11, X11
+	VMOVDQU     16(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     32(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     48(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     64(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     80(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     96(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     112(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     128(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     144(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     160(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     176(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     192(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     208(CX), X3
+	VAESENC     X3, X4, X4
+	VAESENC     X3, X5, X5
+	VAESENC     X3, X6, X6
+	VAESENC     X3, X7, X7
+	VAESENC     X3, X8, X8
+	VAESENC     X3, X9, X9
+	VAESENC     X3, X10, X10
+	VAESENC     X3, X11, X11
+	VMOVDQU     224(CX), X3
+	VAESENCLAST X3, X4, X4
+	VPXOR       (AX), X4, X4
+	VMOVDQU     X4, (AX)
+	VAESENCLAST X3, X5, X5
+	VPXOR       16(AX), X5, X4
+	VMOVDQU     X4, 16(AX)
+	VAESENCLAST X3, X6, X6
+	VPXOR       32(AX), X6, X4
+	VMOVDQU     X4, 32(AX)
+	VAESENCLAST X3, X7, X7
+	VPXOR       48(AX), X7, X4
+	VMOVDQU     X4, 48(AX)
+	VAESENCLAST X3, X8, X8
+	VPXOR       64(AX), X8, X4
+	VMOVDQU     X4, 64(AX)
+	VAESENCLAST X3, X9, X9
+	VPXOR       80(AX), X9, X4
+	VMOVDQU     X4, 80(AX)
+	VAESENCLAST X3, X10, X10
+	VPXOR       96(AX), X10, X4
+	VMOVDQU     X4, 96(AX)
+	VAESENCLAST X3, X11, X11
+	VPXOR       112(AX), X11, X3
+	VMOVDQU     X3, 112(AX)
+	ADDQ        $+128, AX
+	SUBQ        $0x01, DX
+	JNZ         loop16
+	VZEROUPPER
+	RET
+
+DATA blockNumbers<>+0(SB)/8, $0x0000000000000000
+DATA blockNumbers<>+8(SB)/8, $0x0000000000000000
+DATA blockNumbers<>+16(SB)/8, $0x0000000000000001
+DATA blockNumbers<>+24(SB)/8, $0x0000000000000000
+DATA blockNumbers<>+32(SB)/8, $0x0000000000000002
+DATA blockNumbers<>+40(SB)/8, $0x0000000000000000
+DATA blockNumbers<>+48(SB)/8, $0x0000000000000003
+DATA blockNumbers<>+56(SB)/8, $0x0000000000000000
+DATA blockNumbers<>+64(SB)/8, $0x0000000000000004
+DATA blockNumbers<>+72(SB)/8, $0x0000000000000000
+GLOBL blockNumbers<>(SB), RODATA|NOPTR, $80
+
+DATA counterOrder<>+0(SB)/8, $0xffffffffffffffff
+DATA counterOrder<>+8(SB)/8, $0x0001020304050607
+GLOBL counterOrder<>(SB), RODATA|NOPTR, $16
+
 // func xor256(dst *uint64, a *uint64, b *uint64, n int)
 // Requires: AVX, AVX2
 TEXT ·xor256(SB), NOSPLIT, $0-32
@@ -1500,7 +1819,7 @@ TEXT ·xor256(SB), NOSPLIT, $0-32
 	MOVQ b+16(FP), DX
 	MOVQ n+24(FP), BX
 
-loop16:
+loop17:
 	VMOVDQU (DX), Y0
 	VPXOR   (CX), Y0, Y0
 	VMOVDQU Y0, (AX)
@@ -1511,7 +1830,7 @@ loop16:
 	ADDQ    $+64, CX
 	ADDQ    $+64, DX
 	SUBQ    $0x08, BX
-	JNZ     loop16
+	JNZ     loop17
 	VZEROUPPER
 	RET
 
@@ -1531,7 +1850,7 @@ TEXT ·andSum256(SB), NOSPLIT, $0-32
 	VPXOR Y7, Y7, Y7
 	MOVQ  rows+24(FP), BX
 
-loop17:
+loop18:
 	VMOVDQU (DX), Y8
 	VPAND   (CX), Y8, Y8
 	VPXOR   Y8, Y0, Y0
@@ -1559,7 +1878,7 @@ loop17:
 	ADDQ    $+512, CX
 	ADDQ    $+512, DX
 	SUBQ    $0x01, BX
-	JNZ     loop17
+	JNZ     loop18
 	VMOVDQU Y0, (AX)
 	VMOVDQU Y1, 32(AX)
 	VMOVDQU Y2, 64(AX)
@@ -1580,7 +1899,7 @@ loop17:
 	VPXOR   Y7, Y7, Y7
 	MOVQ    rows+24(FP), BX
 
-loop18:
+loop19:
 	VMOVDQU 256(DX), Y8
 	VPAND   256(CX), Y8, Y8
 	VPXOR   Y8, Y0, Y0
@@ -1608,7 +1927,7 @@ loop18:
 	ADDQ    $+512, CX
 	ADDQ    $+512, DX
 	SUBQ    $0x01, BX
-	JNZ     loop18
+	JNZ     loop19
 	VMOVDQU Y0, 256(AX)
 	VMOVDQU Y1, 288(AX)
 	VMOVDQU Y2, 320(AX)
@@ -1628,7 +1947,7 @@ TEXT ·mulEach256(SB), NOSPLIT, $0-32
 	MOVQ b+16(FP), DX
 	MOVQ n+24(FP), BX
 
-loop19:
+loop20:
 	VMOVDQU     (CX), Y0
 	VMOVDQU     (DX), Y1
 	VPCLMULQDQ  $0x00, Y0, Y1, Y2
@@ -1665,7 +1984,7 @@ loop19:
 	ADDQ        $+64, CX
 	ADDQ        $+64, DX
 	SUBQ        $0x08, BX
-	JNZ         loop19
+	JNZ         loop20
 	VZEROUPPER
 	RET
 
@@ -1678,7 +1997,7 @@ TEXT ·dot256(SB), NOSPLIT, $0-40
 	VPXOR Y1, Y1, Y1
 	MOVQ  n+16(FP), DX
 
-loop20:
+loop21:
 	VMOVDQU      (AX), Y2
 	VMOVDQU      (CX), Y3
 	VPCLMULQDQ   $0x00, Y2, Y3, Y4
@@ -1694,7 +2013,7 @@ loop20:
 	ADDQ         $+64, AX
 	ADDQ         $+64, CX
 	SUBQ         $0x08, DX
-	JNZ          loop20
+	JNZ          loop21
 	VPXOR        Y0, Y1, Y0
 	VEXTRACTI128 $0x01, Y0, X1
 	VPXOR        X1, X0, X0
@@ -1714,7 +2033,7 @@ TEXT ·combine256(SB), NOSPLIT, $0-48
 	SHLQ $0x03, DX
 	MOVQ n+24(FP), BX
 
-loop21:
+loop22:
 	LEAQ  (CX), SI
 	MOVQ  c+16(FP), DI
 	VPXOR Y0, Y0, Y0
@@ -1723,7 +2042,7 @@ loop21:
 	VPXOR Y3, Y3, Y3
 	MOVQ  parts+40(FP), R8
 
-loop22:
+loop23:
 	VPBROADCASTQ (DI), Y4
 	VMOVDQU      (SI), Y5
 	VPCLMULQDQ   $0x00, Y5, Y4, Y6
@@ -1738,7 +2057,7 @@ loop22:
 	ADDQ         $+8, DI
 	ADDQ         DX, SI
 	SUBQ         $0x01, R8
-	JNZ          loop22
+	JNZ          loop23
 	VPUNPCKLQDQ  Y1, Y0, Y4
 	VPUNPCKHQDQ  Y1, Y0, Y0
 	VPSRLQ       $0x3d, Y0, Y1
@@ -1766,7 +2085,7 @@ loop22:
 	ADDQ         $+64, AX
 	ADDQ         $+64, CX
 	SUBQ         $0x08, BX
-	JNZ          loop21
+	JNZ          loop22
 	VZEROUPPER
 	RET
 
@@ -1777,12 +2096,12 @@ TEXT ·sumRows256(SB), NOSPLIT, $0-24
 	MOVQ table+8(FP), CX
 	MOVQ $0x00000008, DX
 
-loop23:
+loop24:
 	LEAQ (AX), BX
 	LEAQ (CX), SI
 	MOVQ $0x00000010, DI
 
-loop24:
+loop25:
 	VMOVDQU (BX), Y0
 	VMOVDQU 512(BX), Y1
 	VMOVDQU 1024(BX), Y2
@@ -1858,12 +2177,12 @@ loop24:
 	ADDQ    $+2048, BX
 	ADDQ    $+1024, SI
 	SUBQ    $0x01, DI
-	JNZ     loop24
+	JNZ     loop25
 	LEAQ    (AX), BX
 	MOVQ    offsets+16(FP), SI
 	MOVQ    $0x00000040, DI
 
-loop25:
+loop26:
 	VPXOR   Y0, Y0, Y0
 	VPXOR   Y1, Y1, Y1
 	VPXOR   Y2, Y2, Y2
@@ -1923,10 +2242,10 @@ loop25:
 	ADDQ    $+16, SI
 	ADDQ    $+512, BX
 	SUBQ    $0x01, DI
-	JNZ     loop25
+	JNZ     loop26
 	ADDQ    $+64, AX
 	SUBQ    $0x01, DX
-	JNZ     loop23
+	JNZ     loop24
 	VZEROUPPER
 	RET
 
@@ -1936,14 +2255,14 @@ TEXT ·transpose256(SB), NOSPLIT, $0-8
 	MOVQ t+0(FP), AX
 	MOVQ $0x00000008, CX
 
-loop26:
+loop27:
 	LEAQ         (AX), DX
 	VPBROADCASTQ stageMasks<>+24(SB), Y0
 	VPBROADCASTQ stageMasks<>+32(SB), Y1
 	VPBROADCASTQ stageMasks<>+40(SB), Y2
 	MOVQ         $0x00000008, BX
 
-loop27:
+loop28:
 	VMOVDQU      (DX), Y3
 	VMOVDQU      4096(DX), Y4
 	VMOVDQU      8192(DX), Y5
@@ -2122,14 +2441,14 @@ loop27:
 	VMOVDQU      Y10, 28704(DX)
 	ADDQ         $+512, DX
 	SUBQ         $0x01, BX
-	JNZ          loop27
+	JNZ          loop28
 	LEAQ         (AX), DX
 	VPBROADCASTQ stageMasks<>+0(SB), Y0
 	VPBROADCASTQ stageMasks<>+8(SB), Y1
 	VPBROADCASTQ stageMasks<>+16(SB), Y2
 	MOVQ         $0x00000008, BX
 
-loop28:
+loop29:
 	VMOVDQU (DX), Y3
 	VMOVDQU 512(DX), Y4
 	VMOVDQU 1024(DX), Y5
@@ -2308,10 +2627,198 @@ loop28:
 	VMOVDQU Y10, 3616(DX)
 	ADDQ    $+4096, DX
 	SUBQ    $0x01, BX
-	JNZ     loop28
+	JNZ     loop29
 	ADDQ    $+64, AX
 	SUBQ    $0x01, CX
-	JNZ     loop26
+	JNZ     loop27
+	VZEROUPPER
+	RET
+
+// func counterMode256(v *uint64, keys *byte, counter uint64, rows int)
+// Requires: AVX, AVX2, VAES
+TEXT ·counterMode256(SB), NOSPLIT, $0-32
+	MOVQ           v+0(FP), AX
+	MOVQ           keys+8(FP), CX
+	MOVQ           rows+24(FP), DX
+	VBROADCASTI128 counterOrder<>+0(SB), Y0
+	VBROADCASTI128 blockNumbers<>+32(SB), Y2
+	MOVQ           counter+16(FP), BX
+	VMOVQ          BX, X1
+	VPBROADCASTQ   X1, Y1
+	VPADDQ         blockNumbers<>+0(SB), Y1, Y1
+	IMUL3Q         $0x02, DX, DX
+
+loop30:
+	VBROADCASTI128 (CX), Y3
+	VPSHUFB        Y0, Y1, Y4
+	VPADDQ         Y2, Y1, Y1
+	VPXOR          Y3, Y4, Y4
+	VPSHUFB        Y0, Y1, Y5
+	VPADDQ         Y2, Y1, Y1
+	VPXOR          Y3, Y5, Y5
+	VPSHUFB        Y0, Y1, Y6
+	VPADDQ         Y2, Y1, Y1
+	VPXOR          Y3, Y6, Y6
+	VPSHUFB        Y0, Y1, Y7
+	VPADDQ         Y2, Y1, Y1
+	VPXOR          Y3, Y7, Y7
+	VPSHUFB        Y0, Y1, Y8
+	VPADDQ         Y2, Y1, Y1
+	VPXOR          Y3, Y8, Y8
+	VPSHUFB        Y0, Y1, Y9
+	VPADDQ         Y2, Y1, Y1
+	VPXOR          Y3, Y9, Y9
+	VPSHUFB        Y0, Y1, Y10
+	VPADDQ         Y2, Y1, Y1
+	VPXOR          Y3, Y10, Y10
+	VPSHUFB        Y0, Y1, Y11
+	VPADDQ         Y2, Y1, Y1
+	VPXOR          Y3, Y11, Y11
+	VBROADCASTI128 16(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 32(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 48(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 64(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 80(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 96(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 112(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 128(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 144(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 160(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 176(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 192(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 208(CX), Y3
+	VAESENC        Y3, Y4, Y4
+	VAESENC        Y3, Y5, Y5
+	VAESENC        Y3, Y6, Y6
+	VAESENC        Y3, Y7, Y7
+	VAESENC        Y3, Y8, Y8
+	VAESENC        Y3, Y9, Y9
+	VAESENC        Y3, Y10, Y10
+	VAESENC        Y3, Y11, Y11
+	VBROADCASTI128 224(CX), Y3
+	VAESENCLAST    Y3, Y4, Y4
+	VPXOR          (AX), Y4, Y4
+	VMOVDQU        Y4, (AX)
+	VAESENCLAST    Y3, Y5, Y5
+	VPXOR          32(AX), Y5, Y4
+	VMOVDQU        Y4, 32(AX)
+	VAESENCLAST    Y3, Y6, Y6
+	VPXOR          64(AX), Y6, Y4
+	VMOVDQU        Y4, 64(AX)
+	VAESENCLAST    Y3, Y7, Y7
+	VPXOR          96(AX), Y7, Y4
+	VMOVDQU        Y4, 96(AX)
+	VAESENCLAST    Y3, Y8, Y8
+	VPXOR          128(AX), Y8, Y4
+	VMOVDQU        Y4, 128(AX)
+	VAESENCLAST    Y3, Y9, Y9
+	VPXOR          160(AX), Y9, Y4
+	VMOVDQU        Y4, 160(AX)
+	VAESENCLAST    Y3, Y10, Y10
+	VPXOR          192(AX), Y10, Y4
+	VMOVDQU        Y4, 192(AX)
+	VAESENCLAST    Y3, Y11, Y11
+	VPXOR          224(AX), Y11, Y3
+	VMOVDQU        Y3, 224(AX)
+	ADDQ           $+256, AX
+	SUBQ           $0x01, DX
+	JNZ            loop30
 	VZEROUPPER
 	RET
 
@@ -2323,7 +2830,7 @@ TEXT ·xor512(SB), NOSPLIT, $0-32
 	MOVQ b+16(FP), DX
 	MOVQ n+24(FP), BX
 
-loop29:
+loop31:
 	VMOVDQU64 (DX), Z0
 	VPXORQ    (CX), Z0, Z0
 	VMOVDQU64 Z0, (AX)
@@ -2331,7 +2838,7 @@ loop29:
 	ADDQ      $+64, CX
 	ADDQ      $+64, DX
 	SUBQ      $0x08, BX
-	JNZ       loop29
+	JNZ       loop31
 	VZEROUPPER
 	RET
 
@@ -2351,7 +2858,7 @@ TEXT ·andSum512(SB), NOSPLIT, $0-32
 	VPXORQ Z7, Z7, Z7
 	MOVQ   rows+24(FP), BX
 
-loop30:
+loop32:
 	VMOVDQU64 (DX), Z8
 	VPANDQ    (CX), Z8, Z8
 	VPXORQ    Z8, Z0, Z0
@@ -2379,7 +2886,7 @@ loop30:
 	ADDQ      $+512, CX
 	ADDQ      $+512, DX
 	SUBQ      $0x01, BX
-	JNZ       loop30
+	JNZ       loop32
 	VMOVDQU64 Z0, (AX)
 	VMOVDQU64 Z1, 64(AX)
 	VMOVDQU64 Z2, 128(AX)
@@ -2399,7 +2906,7 @@ TEXT ·mulEach512(SB), NOSPLIT, $0-32
 	MOVQ b+16(FP), DX
 	MOVQ n+24(FP), BX
 
-loop31:
+loop33:
 	VMOVDQU64   (CX), Z0
 	VMOVDQU64   (DX), Z1
 	VPCLMULQDQ  $0x00, Z0, Z1, Z2
@@ -2420,7 +2927,7 @@ loop31:
 	ADDQ        $+64, CX
 	ADDQ        $+64, DX
 	SUBQ        $0x08, BX
-	JNZ         loop31
+	JNZ         loop33
 	VZEROUPPER
 	RET
 
@@ -2433,7 +2940,7 @@ TEXT ·dot512(SB), NOSPLIT, $0-40
 	VPXORQ Z1, Z1, Z1
 	MOVQ   n+16(FP), DX
 
-loop32:
+loop34:
 	VMOVDQU64     (AX), Z2
 	VMOVDQU64     (CX), Z3
 	VPCLMULQDQ    $0x00, Z2, Z3, Z4
@@ -2443,7 +2950,7 @@ loop32:
 	ADDQ          $+64, AX
 	ADDQ          $+64, CX
 	SUBQ          $0x08, DX
-	JNZ           loop32
+	JNZ           loop34
 	VPXORQ        Z0, Z1, Z0
 	VEXTRACTI64X4 $0x01, Z0, Y1
 	VPXOR         Y1, Y0, Y0
@@ -2465,14 +2972,14 @@ TEXT ·combine512(SB), NOSPLIT, $0-48
 	SHLQ $0x03, DX
 	MOVQ n+24(FP), BX
 
-loop33:
+loop35:
 	LEAQ   (CX), SI
 	MOVQ   c+16(FP), DI
 	VPXORQ Z0, Z0, Z0
 	VPXORQ Z1, Z1, Z1
 	MOVQ   parts+40(FP), R8
 
-loop34:
+loop36:
 	VPBROADCASTQ (DI), Z2
 	VMOVDQU64    (SI), Z3
 	VPCLMULQDQ   $0x00, Z3, Z2, Z4
@@ -2482,7 +2989,7 @@ loop34:
 	ADDQ         $+8, DI
 	ADDQ         DX, SI
 	SUBQ         $0x01, R8
-	JNZ          loop34
+	JNZ          loop36
 	VPUNPCKLQDQ  Z1, Z0, Z2
 	VPUNPCKHQDQ  Z1, Z0, Z3
 	VPSRLQ       $0x3d, Z3, Z4
@@ -2498,7 +3005,7 @@ loop34:
 	ADDQ         $+64, AX
 	ADDQ         $+64, CX
 	SUBQ         $0x08, BX
-	JNZ          loop33
+	JNZ          loop35
 	VZEROUPPER
 	RET
 
@@ -2509,12 +3016,12 @@ TEXT ·sumRows512(SB), NOSPLIT, $0-24
 	MOVQ table+8(FP), CX
 	MOVQ $0x00000008, DX
 
-loop35:
+loop37:
 	LEAQ (AX), BX
 	LEAQ (CX), SI
 	MOVQ $0x00000010, DI
 
-loop36:
+loop38:
 	VMOVDQU64 (BX), Z0
 	VMOVDQU64 512(BX), Z1
 	VMOVDQU64 1024(BX), Z2
@@ -2554,12 +3061,12 @@ loop36:
 	ADDQ      $+2048, BX
 	ADDQ      $+1024, SI
 	SUBQ      $0x01, DI
-	JNZ       loop36
+	JNZ       loop38
 	LEAQ      (AX), BX
 	MOVQ      offsets+16(FP), SI
 	MOVQ      $0x00000040, DI
 
-loop37:
+loop39:
 	VPXORQ    Z5, Z5, Z5
 	VPXORQ    Z6, Z6, Z6
 	MOVBQZX   (SI), R8
@@ -2599,10 +3106,10 @@ loop37:
 	ADDQ      $+16, SI
 	ADDQ      $+512, BX
 	SUBQ      $0x01, DI
-	JNZ       loop37
+	JNZ       loop39
 	ADDQ      $+64, AX
 	SUBQ      $0x01, DX
-	JNZ       loop35
+	JNZ       loop37
 	VZEROUPPER
 	RET
 
@@ -2612,14 +3119,14 @@ TEXT ·transpose512(SB), NOSPLIT, $0-8
 	MOVQ t+0(FP), AX
 	MOVQ $0x00000008, CX
 
-loop38:
+loop40:
 	LEAQ         (AX), DX
 	VPBROADCASTQ stageMasks<>+24(SB), Z0
 	VPBROADCASTQ stageMasks<>+32(SB), Z1
 	VPBROADCASTQ stageMasks<>+40(SB), Z2
 	MOVQ         $0x00000008, BX
 
-loop39:
+loop41:
 	VMOVDQU64    (DX), Z3
 	VMOVDQU64    4096(DX), Z4
 	VMOVDQU64    8192(DX), Z5
@@ -2710,14 +3217,14 @@ loop39:
 	VMOVDQU64    Z10, 28672(DX)
 	ADDQ         $+512, DX
 	SUBQ         $0x01, BX
-	JNZ          loop39
+	JNZ          loop41
 	LEAQ         (AX), DX
 	VPBROADCASTQ stageMasks<>+0(SB), Z0
 	VPBROADCASTQ stageMasks<>+8(SB), Z1
 	VPBROADCASTQ stageMasks<>+16(SB), Z2
 	MOVQ         $0x00000008, BX
 
-loop40:
+loop42:
 	VMOVDQU64 (DX), Z3
 	VMOVDQU64 512(DX), Z4
 	VMOVDQU64 1024(DX), Z5
@@ -2808,9 +3315,197 @@ loop40:
 	VMOVDQU64 Z10, 3584(DX)
 	ADDQ      $+4096, DX
 	SUBQ      $0x01, BX
-	JNZ       loop40
+	JNZ       loop42
 	ADDQ      $+64, AX
 	SUBQ      $0x01, CX
-	JNZ       loop38
+	JNZ       loop40
+	VZEROUPPER
+	RET
+
+// func counterMode512(v *uint64, keys *byte, counter uint64, rows int)
+// Requires: AVX, AVX512BW, AVX512F, VAES
+TEXT ·counterMode512(SB), NOSPLIT, $0-32
+	MOVQ            v+0(FP), AX
+	MOVQ            keys+8(FP), CX
+	MOVQ            rows+24(FP), DX
+	VBROADCASTI32X4 counterOrder<>+0(SB), Z0
+	VBROADCASTI32X4 blockNumbers<>+64(SB), Z2
+	MOVQ            counter+16(FP), BX
+	VMOVQ           BX, X1
+	VPBROADCASTQ    X1, Z1
+	VPADDQ          blockNumbers<>+0(SB), Z1, Z1
+	IMUL3Q          $0x01, DX, DX
+
+loop43:
+	VBROADCASTI32X4 (CX), Z3
+	VPSHUFB         Z0, Z1, Z4
+	VPADDQ          Z2, Z1, Z1
+	VPXORQ          Z3, Z4, Z4
+	VPSHUFB         Z0, Z1, Z5
+	VPADDQ          Z2, Z1, Z1
+	VPXORQ          Z3, Z5, Z5
+	VPSHUFB         Z0, Z1, Z6
+	VPADDQ          Z2, Z1, Z1
+	VPXORQ          Z3, Z6, Z6
+	VPSHUFB         Z0, Z1, Z7
+	VPADDQ          Z2, Z1, Z1
+	VPXORQ          Z3, Z7, Z7
+	VPSHUFB         Z0, Z1, Z8
+	VPADDQ          Z2, Z1, Z1
+	VPXORQ          Z3, Z8, Z8
+	VPSHUFB         Z0, Z1, Z9
+	VPADDQ          Z2, Z1, Z1
+	VPXORQ          Z3, Z9, Z9
+	VPSHUFB         Z0, Z1, Z10
+	VPADDQ          Z2, Z1, Z1
+	VPXORQ          Z3, Z10, Z10
+	VPSHUFB         Z0, Z1, Z11
+	VPADDQ          Z2, Z1, Z1
+	VPXORQ          Z3, Z11, Z11
+	VBROADCASTI32X4 16(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 32(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 48(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 64(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 80(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 96(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 112(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 128(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 144(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 160(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 176(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 192(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 208(CX), Z3
+	VAESENC         Z3, Z4, Z4
+	VAESENC         Z3, Z5, Z5
+	VAESENC         Z3, Z6, Z6
+	VAESENC         Z3, Z7, Z7
+	VAESENC         Z3, Z8, Z8
+	VAESENC         Z3, Z9, Z9
+	VAESENC         Z3, Z10, Z10
+	VAESENC         Z3, Z11, Z11
+	VBROADCASTI32X4 224(CX), Z3
+	VAESENCLAST     Z3, Z4, Z4
+	VPXORQ          (AX), Z4, Z4
+	VMOVDQU64       Z4, (AX)
+	VAESENCLAST     Z3, Z5, Z5
+	VPXORQ          64(AX), Z5, Z4
+	VMOVDQU64       Z4, 64(AX)
+	VAESENCLAST     Z3, Z6, Z6
+	VPXORQ          128(AX), Z6, Z4
+	VMOVDQU64       Z4, 128(AX)
+	VAESENCLAST     Z3, Z7, Z7
+	VPXORQ          192(AX), Z7, Z4
+	VMOVDQU64       Z4, 192(AX)
+	VAESENCLAST     Z3, Z8, Z8
+	VPXORQ          256(AX), Z8, Z4
+	VMOVDQU64       Z4, 256(AX)
+	VAESENCLAST     Z3, Z9, Z9
+	VPXORQ          320(AX), Z9, Z4
+	VMOVDQU64       Z4, 320(AX)
+	VAESENCLAST     Z3, Z10, Z10
+	VPXORQ          384(AX), Z10, Z4
+	VMOVDQU64       Z4, 384(AX)
+	VAESENCLAST     Z3, Z11, Z11
+	VPXORQ          448(AX), Z11, Z3
+	VMOVDQU64       Z3, 448(AX)
+	ADDQ            $+512, AX
+	SUBQ            $0x01, DX
+	JNZ             loop43
 	VZEROUPPER
 	RET

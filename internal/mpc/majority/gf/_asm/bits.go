@@ -104,9 +104,10 @@ func (w width) transpose() {
 // butterflies does three of the six stages of a transposition: those among rows
 // that lie 1, 2 and 4 times apart. Each eight such rows start next rows after the last.
 func (w width) butterflies(rows Mem, apart, next int) {
+	all := constant("stageMasks", 0x5555555555555555, 0x3333333333333333, 0x0f0f0f0f0f0f0f0f, 0x00ff00ff00ff00ff, 0x0000ffff0000ffff, 0x00000000ffffffff)
 	var masks [3]VecVirtual
 	for stage := range masks {
-		masks[stage] = w.broadcast(stageMasks().Offset(8 * bits.TrailingZeros(uint(apart<<stage))))
+		masks[stage] = w.broadcast(all.Offset(8 * bits.TrailingZeros(uint(apart<<stage))))
 	}
 	loop(number(8), 1, func() {
 		w.column(func(_, at int) {
@@ -129,17 +130,4 @@ func (w width) butterflies(rows Mem, apart, next int) {
 		})
 		advance(next*rowBytes, rows)
 	})
-}
-
-var masks *Mem
-
-// stageMasks holds, for each stage i, the word whose bits are those with bit i of their place clear.
-func stageMasks() Mem {
-	if masks == nil {
-		masks = new(GLOBL("stageMasks", RODATA|NOPTR))
-		for i := range 6 {
-			DATA(8*i, U64(^uint64(0)/(1<<(1<<i)+1)))
-		}
-	}
-	return *masks
 }

@@ -1,8 +1,8 @@
 // Command _asm generates the amd64 kernels of package gf.
 //
 // Each kernel is written once, on columns of eight words, and comes out for three
-// widths of register: 128 bits (AVX2 and PCLMULQDQ), 256 (with VPCLMULQDQ and
-// VAES too) and 512 (with AVX-512F too). Lengths are positive multiples of a
+// widths of register: 128 bits (AVX2, AES-NI and PCLMULQDQ), 256 (with VPCLMULQDQ and
+// VAES too) and 512 (with AVX-512F and BW too). Lengths are positive multiples of a
 // column; the Go callers see to that.
 package main
 
@@ -25,6 +25,7 @@ const (
 func main() {
 	ConstraintExpr("!purego")
 	extendedFeatures()
+	expandKey()
 	for _, w := range []width{16, 32, 64} {
 		w.xorWords()
 		w.andSum()
@@ -33,6 +34,7 @@ func main() {
 		w.combine()
 		w.sumRows()
 		w.transpose()
+		w.counterMode()
 	}
 	Generate()
 }
@@ -169,4 +171,17 @@ func (w width) zeros(n int) []VecVirtual {
 		w.xorInto(vs[i], vs[i], vs[i])
 	}
 	return vs
+}
+
+var constants = map[string]Mem{}
+
+// constant returns read-only words, which it declares on first use.
+func constant(name string, words ...uint64) Mem {
+	if _, ok := constants[name]; !ok {
+		constants[name] = GLOBL(name, RODATA|NOPTR)
+		for i, word := range words {
+			DATA(8*i, U64(word))
+		}
+	}
+	return constants[name]
 }
