@@ -3,7 +3,6 @@ package majority
 import (
 	"context"
 
-	"github.com/quorate/quorate/internal/mpc/circuit"
 	"github.com/quorate/quorate/internal/mpc/majority/gf"
 )
 
@@ -109,24 +108,4 @@ func (j *Job) and(ctx context.Context, xs, ys, zs []Bits) error {
 		copy(rowsOf(record.z, at/gf.RowWords, 1)[at%gf.RowWords:], row[:n])
 	})
 	return nil
-}
-
-// And returns x ∧ y, in one flight.
-func (j *Job) And(ctx context.Context, x, y Bits) (Bits, error) {
-	if x.Lanes != y.Lanes {
-		panic("majority: operands differ in lanes")
-	}
-	z := j.run.NewBits(x.Lanes)
-	if err := j.and(ctx, []Bits{x}, []Bits{y}, []Bits{z}); err != nil {
-		z.Wipe()
-		return Bits{}, err
-	}
-	return z, nil
-}
-
-// Eval evaluates copies of c side by side, in one flight for each layer. Each wire
-// holds the lanes of one copy after those of another; if there are several, all
-// numbers of lanes are multiples of 64. The inputs are only read.
-func (j *Job) Eval(ctx context.Context, c *circuit.Circuit, copies int, inputs []Bits) ([]Bits, error) {
-	return j.run.walk(c, copies, inputs, func(xs, ys, zs []Bits) error { return j.and(ctx, xs, ys, zs) })
 }

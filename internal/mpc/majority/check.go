@@ -27,22 +27,9 @@ type checker struct {
 // Check ends the run unless every AND since the last check gave its product. It
 // opens nothing that depends on their operands.
 func (j *Job) Check(ctx context.Context) error {
-	if j.record.words > 0 {
-		if err := j.checkRecord(ctx); err != nil {
-			return err
-		}
+	if j.record.words == 0 {
+		return j.run.Err()
 	}
-	if err := j.run.Err(); err != nil {
-		return err
-	}
-	for _, t := range j.triples {
-		t.checkedBy = j.run
-	}
-	j.triples = nil
-	return nil
-}
-
-func (j *Job) checkRecord(ctx context.Context) error {
 	c := &checker{Job: j, spare: [...]*gf.Tile{newTile(), newTile(), newTile()}}
 	defer func() {
 		freeTiles(c.x)

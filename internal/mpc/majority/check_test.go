@@ -57,7 +57,7 @@ func multiply(ctx context.Context, tap *wiretap, words int, cheaters Set, cheat 
 				}
 			}})
 		}
-		if _, err := j.And(ctx, j.RandomBits(64*words), j.RandomBits(64*words)); err != nil {
+		if _, err := product(ctx, j, j.RandomBits(64*words), j.RandomBits(64*words)); err != nil {
 			return err
 		}
 		return j.Check(ctx)

@@ -42,6 +42,5 @@ const (
 const (
 	LabelCoin      = "coin"
 	LabelLastClaim = "last claim"
-	LabelBeaver    = "masked operands"
 	LabelShamir    = "masked Shamir share"
 )

@@ -11,7 +11,6 @@ import (
 	"github.com/quorate/quorate/internal/base/link"
 	"github.com/quorate/quorate/internal/base/link/linktest"
 	"github.com/quorate/quorate/internal/mpc/circuit"
-	"github.com/quorate/quorate/internal/mpc/majority/gf"
 )
 
 var testPoints = []uint32{2, 3, 5, 8, 13, 21, 34}
@@ -94,16 +93,6 @@ func allShares[E uint32 | uint64](t testing.TB, n int, held func(party int) [][]
 	return shares
 }
 
-// valueOf adds up the shares, padding included.
-func valueOf(t testing.TB, n int, at func(party int) Bits) circuit.Plain {
-	t.Helper()
-	sum := circuit.NewPlain(at(0).Lanes)
-	for _, share := range allShares(t, n, func(party int) [][]uint64 { return at(party).Shares }) {
-		gf.XOR(sum, sum, share)
-	}
-	return sum
-}
-
 // adder adds terms numbers of width bits. With tail, it has narrow wires too.
 func adder(terms, width, lanes int, tail bool) *circuit.Circuit {
 	b := new(circuit.Builder)
@@ -128,4 +117,9 @@ func randomInputs(j *Job, c *circuit.Circuit, copies int) []Bits {
 		inputs[i] = j.RandomBits(copies * c.Lanes[i])
 	}
 	return inputs
+}
+
+func product(ctx context.Context, j *Job, x, y Bits) (Bits, error) {
+	z := j.run.NewBits(x.Lanes)
+	return z, j.and(ctx, []Bits{x}, []Bits{y}, []Bits{z})
 }

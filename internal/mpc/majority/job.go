@@ -30,7 +30,6 @@ type Job struct {
 	pairs   []stream    // by peer, in order
 	heard   []hash.Hash // by party: of all its pieces, if they go to a third party too
 	record  record
-	triples []*Triples // waiting for the check
 }
 
 // Job starts a job, once all parties have confirmed its number, kind and width, in
@@ -94,9 +93,6 @@ func (j *Job) Close() {
 		_ = j.channel.fail(errAbandoned)
 	}
 	j.record.free()
-	for _, t := range j.triples {
-		t.Wipe()
-	}
 	for _, streams := range [][]stream{j.sets, j.pairs} {
 		for _, s := range streams {
 			s.Wipe()

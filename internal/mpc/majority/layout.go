@@ -36,9 +36,6 @@ func newLayout(n, self int) layout {
 	return l
 }
 
-// Sets is the number of shares of a value: 3, 10 or 35.
-func (l *layout) Sets() int { return len(l.sets) }
-
 // Held lists the sets whose shares this party holds, in the order of a value's Shares.
 func (l *layout) Held() []Set { return l.held }
 

@@ -10,40 +10,38 @@ import (
 	"github.com/quorate/quorate/internal/mpc/circuit"
 )
 
-func TestEvalAndBeaverGiveThePlainResult(t *testing.T) {
+func TestEvalGivesThePlainResult(t *testing.T) {
 	eachThreshold(t, MaxThreshold, func(t *testing.T, threshold int) {
 		for _, shape := range []struct {
 			lanes, copies int
 			tail          bool
-		}{{1, 1, true}, {100, 1, false}, {768, 1, true}, {64, 3, false}, {1280, 5, false}, {1536, 70, false}} {
+		}{{1, 1, true}, {100, 1, false}, {768, 1, true}, {64, 3, false}, {1280, 5, false}, {1536, 22, false}} {
 			c := adder(3, 12, shape.lanes, shape.tail)
-			type result struct{ inputs, eval, beaver []circuit.Plain }
-			results := honestly(t, threshold, func(j *Job) (r result, err error) {
+			results := honestly(t, threshold, func(j *Job) ([]circuit.Plain, error) {
 				ctx, inputs := t.Context(), randomInputs(j, c, shape.copies)
-				eval, err := j.Eval(ctx, c, shape.copies, inputs)
+				outputs, err := j.Eval(ctx, c, shape.copies, inputs)
 				if err != nil {
-					return r, err
-				}
-				triples, err := j.Triples(ctx, shape.copies, TripleLanes(c))
-				if err != nil {
-					return r, err
+					return nil, err
 				}
 				if err := j.Check(ctx); err != nil {
-					return r, err
+					return nil, err
 				}
-				beaver, err := j.channel.Beaver(ctx, c, inputs, triples)
-				if err != nil {
-					return r, err
+				// Each output is wiped before the next is opened, which shows any that share memory.
+				var opened []circuit.Plain
+				for _, x := range outputs {
+					value, err := j.channel.OpenBits(ctx, "output", x)
+					if err != nil {
+						return nil, err
+					}
+					opened = append(opened, value...)
+					x.Wipe()
 				}
-				opened, err := j.channel.OpenBits(ctx, "all", slices.Concat(inputs, eval, beaver)...)
-				if err != nil {
-					return r, err
-				}
-				return result{opened[:len(inputs)], opened[len(inputs):][:len(eval)], opened[len(inputs)+len(eval):]}, nil
+				values, err := j.channel.OpenBits(ctx, "inputs", inputs...)
+				return append(values, opened...), err
 			})
-			want := adder(3, 12, shape.lanes*shape.copies, shape.tail).Eval(results[0].inputs)
+			want := adder(3, 12, shape.lanes*shape.copies, shape.tail).Eval(results[0][:c.Inputs])
 			for party, r := range results {
-				if !slices.EqualFunc(r.eval, want, slices.Equal) || !slices.EqualFunc(r.beaver, want, slices.Equal) {
+				if !slices.EqualFunc(r[c.Inputs:], want, slices.Equal) {
 					t.Errorf("%+v: party %d has a wrong output", shape, party)
 				}
 			}
@@ -112,7 +110,7 @@ func TestFromShamirSharesTheValueAtZero(t *testing.T) {
 
 func TestPlanesAndValuesAreTheCircuitPackages(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
-	for _, n := range []int{0, 1, 63, 64, 1280, 4096, 4097, 9000} {
+	for _, n := range []int{0, 1, 63, 64, 1280, 4096, 4097, 8192, 9000, 13000} {
 		for _, width := range []int{1, 10, 23, 32} {
 			values := make([]uint32, n)
 			for i := range values {

@@ -146,7 +146,13 @@ func (j *Job) OpenUnchecked(ctx context.Context, label string, xs ...Bits) ([]ci
 
 // OpenModQ opens x to all parties, in one flight.
 func (c *Channel) OpenModQ(ctx context.Context, label string, x ModQ) ([]uint32, error) {
-	sums, err := c.openNumbers(ctx, label, x.Shares, qBits)
+	reduced := c.run.NewModQ(len(x.Shares[0]))
+	for k, share := range x.Shares {
+		for i, v := range share {
+			reduced.Shares[k][i] = v % Q
+		}
+	}
+	sums, err := c.openNumbers(ctx, label, reduced.Shares, qBits)
 	for i := range sums {
 		sums[i] %= Q
 	}

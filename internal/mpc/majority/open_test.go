@@ -39,15 +39,18 @@ func TestOneHonestHolderStopsAWrongOpening(t *testing.T) {
 // Each holder has junk of its own, which would fail the opening if any were sent.
 func TestJunkIsNeverOpened(t *testing.T) {
 	honestly(t, 2, func(j *Job) (bool, error) {
-		x, y := j.run.NewBits(70), j.run.NewMod2k(10, 9)
+		x, y, z := j.run.NewBits(70), j.run.NewMod2k(10, 9), j.run.NewModQ(1)
 		for k := range x.Shares {
-			x.Shares[k][1] = 1 << (6 + j.run.self)
+			x.Shares[k][1], z.Shares[k][0] = 1<<(6+j.run.self), Q*uint32(j.run.self)
 			for i := range y.Shares[k] {
 				y.Shares[k][i] = 1 << (10 + j.run.self)
 			}
 		}
 		bits, err := j.channel.OpenBits(t.Context(), "x", x, x)
 		if err != nil {
+			return false, err
+		}
+		if _, err := j.channel.OpenModQ(t.Context(), "z", z); err != nil {
 			return false, err
 		}
 		numbers, err := j.channel.OpenMod2k(t.Context(), "y", y)
@@ -136,42 +139,22 @@ func panics(f func()) (did bool) {
 	return false
 }
 
-func TestNothingUncheckedIsOpenedAndNoTripleServesTwice(t *testing.T) {
-	c := adder(2, 2, 64, false)
+func TestNothingUncheckedIsOpened(t *testing.T) {
 	noErrors(t, inJob(t.Context(), newWiretap(3, nil).meshes, 0, func(j *Job) error {
-		ctx, inputs, other := t.Context(), randomInputs(j, c, 1), j.run.Channel(j.channel.mesh)
-		lots, err := j.Triples(ctx, 2, TripleLanes(c))
+		ctx := t.Context()
+		z, err := product(ctx, j, j.RandomBits(64), j.RandomBits(64))
 		if err != nil {
 			return err
 		}
-		refused := func(what string, call func()) {
-			if !panics(call) {
-				t.Errorf("%s was allowed", what)
-			}
-		}
-		refused("an early opening of bits", func() { _, _ = j.channel.OpenBits(ctx, "x", inputs[0]) })
-		refused("an early opening of numbers", func() { _, _ = j.channel.OpenModQ(ctx, "x", j.run.NewModQ(1)) })
-		refused("an unchecked triple", func() { _, _ = other.Beaver(ctx, c, inputs, lots[:1]) })
-		if err := j.Check(ctx); err != nil {
-			return err
-		}
-		memory := lots[0].a.Shares[0]
-		if _, err := j.channel.Beaver(ctx, c, inputs, lots[:1]); err != nil {
-			return err
-		}
-		if slices.Max(memory) != 0 {
-			t.Error("a used triple was not erased")
-		}
-		refused("a used triple", func() { _, _ = j.channel.Beaver(ctx, c, inputs, lots[:1]) })
-		refused("one triple for two copies", func() { _, _ = j.channel.Beaver(ctx, c, randomInputs(j, c, 2), []*Triples{lots[1], lots[1]}) })
-
-		z, err := j.And(ctx, inputs[0], inputs[1])
-		if err != nil {
-			return err
+		if !panics(func() { _, _ = j.channel.OpenBits(ctx, "z", z) }) || !panics(func() { _, _ = j.channel.OpenModQ(ctx, "x", j.run.NewModQ(1)) }) {
+			t.Error("a value was opened before the check")
 		}
 		j.Close()
 		if _, err := j.channel.OpenBits(ctx, "z", z); !errors.Is(err, errAbandoned) {
 			t.Errorf("opening the product of a closed job gave %v", err)
+		}
+		if !panics(func() { j.RandomBits(1) }) {
+			t.Error("a closed job drew from its streams")
 		}
 		return nil
 	}))
@@ -197,7 +180,7 @@ func TestChannelsWorkSideBySideAndFailTogether(t *testing.T) {
 			done <- err
 		}()
 		square := func() error {
-			if _, err := j.And(ctx, x, x); err != nil {
+			if _, err := product(ctx, j, x, x); err != nil {
 				return err
 			}
 			return j.Check(ctx)

@@ -29,7 +29,7 @@ var ErrClosed = errors.New("the run was closed")
 type Run struct {
 	layout
 	mesh       link.Mesh
-	name       digest.Digest
+	name       digest.Digest // the same at all parties, and at no other run
 	modQ, modF shamir
 	// The first operand of an AND and its product are written one way, and the second the other.
 	primal, dual coding
@@ -143,9 +143,6 @@ func (r *Run) greet(ctx context.Context, subject digest.Digest, points []uint32,
 		return h.Sum()
 	})
 }
-
-// Name is the same at all parties, and no other run has it.
-func (r *Run) Name() digest.Digest { return r.name }
 
 // Err returns why the run has ended, or nil while it lasts.
 func (r *Run) Err() error {

@@ -111,17 +111,15 @@ func playScript(ctx context.Context, meshes []link.Mesh, observe func(string, in
 		defer j.Close()
 		var key ModQ
 		var sum []Bits
-		var triples []*Triples
 		inputs := randomInputs(j, scriptCircuit, 1)
 		for _, step := range []func(){
 			func() { _, err = c.Broadcast(ctx, "settings", []byte("12345678")) },
 			func() { key, err = j.FromShamir(ctx, shamirShare(m.Self, r.t-1)) },
 			func() { sum, err = j.Eval(ctx, scriptCircuit, 1, inputs) },
 			func() { _, err = j.OpenUnchecked(ctx, "early", sum[2]) },
-			func() { triples, err = j.Triples(ctx, 1, TripleLanes(scriptCircuit)) },
+			func() { _, err = product(ctx, j, inputs[0], inputs[1]) },
 			func() { err = j.Check(ctx) },
 			func() { stages[m.Self] = checked },
-			func() { sum, err = c.Beaver(ctx, scriptCircuit, inputs, triples) },
 			func() { _, err = c.OpenMod2k(ctx, "small", j.RandomMod2k(10, 64)) },
 			func() { _, err = c.OpenModQ(ctx, "key", key) },
 			func() { _, err = c.OpenBits(ctx, "output", sum[:3]...) },
@@ -149,7 +147,7 @@ func TestAllThatIsOpened(t *testing.T) {
 	want := []string{
 		"settings 64", "masked Shamir share 640", "early 128",
 		"coin 64", "coin 320", "coin 256", "coin 256", "coin 256", "coin 64", "last claim 192",
-		"masked operands 256", "masked operands 256", "small 640", "key 230", "output 384",
+		"small 640", "key 230", "output 384",
 	}
 	if !slices.Equal(opened, want) {
 		t.Errorf("opened %q", opened)
@@ -164,7 +162,7 @@ func TestTheWireIsPinned(t *testing.T) {
 		tap := newWiretap(parties(threshold), nil)
 		noErrors(t, inJob(t.Context(), tap.meshes, 0, func(j *Job) error {
 			lanes := 17 * j.record.parts() * 64 * 64
-			if _, err := j.And(t.Context(), j.RandomBits(lanes), j.RandomBits(lanes)); err != nil {
+			if _, err := product(t.Context(), j, j.RandomBits(lanes), j.RandomBits(lanes)); err != nil {
 				return err
 			}
 			return j.Check(t.Context())

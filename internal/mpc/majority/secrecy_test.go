@@ -104,7 +104,7 @@ func TestEveryStreamIsFresh(t *testing.T) {
 				runs[m.Self], err = Start(t.Context(), m, digest.Digest{}, testPoints[:n])
 				return err
 			}))
-			name := runs[0].Name()
+			name := runs[0].name
 			seen.add(t, "a run's name", wordsOf(name[:]))
 			for _, r := range runs {
 				for _, k := range r.keys {
@@ -186,43 +186,35 @@ func TestRandomNumbersAreFreshAndFillTheirRange(t *testing.T) {
 }
 
 // With operands that are zero in every share, all that is sent is masks.
-func TestEveryMaskTripleAndCoinIsFresh(t *testing.T) {
+func TestEveryMaskAndCoinIsFresh(t *testing.T) {
 	const copies = 40
 	c := adder(3, 8, 256, false)
 	eachThreshold(t, 3, func(t *testing.T, threshold int) {
-		n, seen, masks := parties(threshold), ledger{}, ledger{}
+		n, seen := parties(threshold), ledger{}
 		for seed := range byte(2) {
-			tap, triples := newWiretap(n, nil), make([][]Bits, n)
+			tap := newWiretap(n, nil)
 			noErrors(t, inJob(t.Context(), tap.meshes, seed, func(j *Job) error {
 				ctx, zeros := t.Context(), slices.Repeat([]Bits{j.run.NewBits(copies * 256)}, c.Inputs)
 				if _, err := j.FromShamir(ctx, make([]uint32, 300)); err != nil {
 					return err
 				}
-				for range 2 { // without the last step's masks, these would open zeros
-					if _, err := j.And(ctx, zeros[0], zeros[0]); err != nil {
+				for range 2 {
+					if _, err := j.Eval(ctx, c, copies, zeros); err != nil {
+						return err
+					}
+					if err := j.Check(ctx); err != nil {
+						return err
+					}
+					// But for its masks, this check would open X = Y = 0.
+					if _, err := product(ctx, j, zeros[0], zeros[0]); err != nil {
 						return err
 					}
 					if err := j.Check(ctx); err != nil {
 						return err
 					}
 				}
-				lots, err := j.Triples(ctx, copies, TripleLanes(c))
-				if err != nil {
-					return err
-				}
-				for _, lot := range lots {
-					triples[j.run.self] = append(triples[j.run.self], j.run.clone(lot.a), j.run.clone(lot.b))
-				}
-				if err := j.Check(ctx); err != nil {
-					return err
-				}
-				// The operands are all zeros or all ones, so that a triple used twice shows.
-				_, err = j.channel.Beaver(ctx, c, zeros, lots)
-				return err
+				return nil
 			}))
-			for i := range triples[0] {
-				masks.add(t, "a triple", valueOf(t, n, func(party int) Bits { return triples[party][i] }))
-			}
 			for _, m := range tap.inOrder() {
 				if m.to != (m.from+1)%n || m.kind != KindPiece && m.kind != KindPoints {
 					continue
@@ -237,7 +229,7 @@ func TestEveryMaskTripleAndCoinIsFresh(t *testing.T) {
 				seen.add(t, "a piece or a point", words)
 			}
 			for _, opened := range openedIn(t, threshold, tap) {
-				seen.add(t, "a coin or a masked operand", opened)
+				seen.add(t, "a coin", opened)
 			}
 		}
 	})

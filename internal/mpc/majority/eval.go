@@ -1,6 +1,8 @@
 package majority
 
 import (
+	"context"
+
 	"github.com/quorate/quorate/internal/mpc/circuit"
 	"github.com/quorate/quorate/internal/mpc/majority/gf"
 )
@@ -15,9 +17,12 @@ type wires struct {
 	spare   map[int][]Bits // by lanes
 }
 
-// walk evaluates copies of c. It calls and to set each z of a layer to x ∧ y.
-func (r *Run) walk(c *circuit.Circuit, copies int, inputs []Bits, and func(xs, ys, zs []Bits) error) ([]Bits, error) {
-	w := r.newWires(c, copies, inputs)
+// Eval evaluates copies of c side by side, in one flight for each layer. Each wire
+// holds the lanes of one copy after those of another; if there are several, all
+// numbers of lanes are multiples of 64. The inputs are only read, and each output
+// has memory of its own.
+func (j *Job) Eval(ctx context.Context, c *circuit.Circuit, copies int, inputs []Bits) ([]Bits, error) {
+	w := j.run.newWires(c, copies, inputs)
 	defer w.wipe()
 	var xs, ys, zs []Bits
 	for _, layer := range c.Layers {
@@ -31,7 +36,7 @@ func (r *Run) walk(c *circuit.Circuit, copies int, inputs []Bits, and func(xs, y
 		for _, g := range layer.And {
 			xs, ys, zs = append(xs, w.values[g.A]), append(ys, w.values[g.B]), append(zs, w.place(g.Out))
 		}
-		if err := and(xs, ys, zs); err != nil {
+		if err := j.and(ctx, xs, ys, zs); err != nil {
 			return nil, err
 		}
 		for _, g := range layer.And {
@@ -45,7 +50,7 @@ func (r *Run) walk(c *circuit.Circuit, copies int, inputs []Bits, and func(xs, y
 		if w.readers[wire]--; w.readers[wire] == 0 && int(wire) >= c.Inputs {
 			outputs[i] = w.values[wire]
 		} else {
-			outputs[i] = r.clone(w.values[wire])
+			outputs[i] = j.run.clone(w.values[wire])
 		}
 	}
 	return outputs, nil
