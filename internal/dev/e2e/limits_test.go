@@ -53,15 +53,25 @@ func TestACrashedDaemonEndsByASignal(t *testing.T) {
 	d.AwaitLog("\n-----\n")
 }
 
+// limited returns the program under a limit on its memory.
+func limited(t *testing.T, bytes int) daemontest.Program {
+	path := filepath.Join(t.TempDir(), "quorate")
+	must(t, os.WriteFile(path, fmt.Appendf(nil, "#!/bin/sh\nulimit -d %d\nexec %q \"$@\"\n", bytes>>10, daemontest.Binary(t)), 0o700))
+	return daemontest.Program(path)
+}
+
+func TestThePoolIsSizedFromTheMemoryLimit(t *testing.T) {
+	g := daemontest.Keygen(t, group.ProfileMPC, 2, 2).StartWith(limited(t, 600<<20), signer(1))
+	wantText(t, daemontest.Run(t, "status", "--home", g.Home(group.Client), "--json").Stdout, " of 322 MiB")
+}
+
 func TestDaemonsLiveAndSignUnderAMemoryLimit(t *testing.T) {
 	if os.Getenv("QUORATE_LONG") == "" {
 		t.Skip("it fills real pools; set QUORATE_LONG=1")
 	}
 	const limit = 600_000_000
-	limited := filepath.Join(t.TempDir(), "quorate")
-	must(t, os.WriteFile(limited, fmt.Appendf(nil, "#!/bin/sh\nulimit -d %d\nexec %q \"$@\"\n", limit>>10, daemontest.Binary(t)), 0o700))
 	g := daemontest.Keygen(t, group.ProfileMPC, 2, 3, "--params", "ML-DSA-65")
-	g.StartWith(daemontest.Program(limited))
+	g.StartWith(limited(t, limit))
 	for range 2 {
 		time.Sleep(30 * time.Second)
 		daemontest.MustRun(t, "sign", "--home", g.Home(group.Client), daemontest.File(t, nil))

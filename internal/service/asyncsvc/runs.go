@@ -1,7 +1,6 @@
 package asyncsvc
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -15,7 +14,6 @@ import (
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 	"github.com/quorate/quorate/internal/service/asyncclient"
-	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
@@ -65,7 +63,7 @@ func (r *runs) state() (stats mpcsign.Stats, problem string) {
 
 func (s *server) runConfig(session digest.Digest) mpcsign.Config {
 	pool := s.env.Config.Pool
-	c := mpcsign.Config{Key: s.env.Manifest.Key, Session: session, Memory: cmp.Or(int64(min(pool.Memory, 1<<62)), party.DefaultPoolMemory())}
+	c := mpcsign.Config{Key: s.env.Manifest.Key, Session: session, Memory: int64(min(pool.Memory, 1<<62))}
 	if s.env.Daemon && pool.Attempts >= 0 {
 		if c.Attempts = pool.Attempts; c.Attempts == 0 {
 			c.Attempts = defaultAttempts

@@ -130,6 +130,6 @@ func limitMemory(n *node.Node) {
 	if m := n.Manifest(); m.Profile == group.ProfileCoordinator {
 		process.LimitMemory(68<<20+int64(m.Signers()*m.Threshold)<<14, 400)
 	} else {
-		process.LimitMemory(cmp.Or(int64(min(n.Config().Pool.Memory, 1<<62)), party.DefaultPoolMemory())+party.OtherMemory, 100)
+		process.LimitMemory(int64(min(n.Config().Pool.Memory, 1<<62))+party.OtherMemory, 100)
 	}
 }

@@ -162,7 +162,8 @@ func (n *Node) Server() *transport.Server { return n.host.Server }
 // Manifest returns the manifest of the home's current epoch.
 func (n *Node) Manifest() *group.Manifest { return n.current.Load().manifest }
 
-// Config returns config.toml as it was at the last Reload.
+// Config returns config.toml as it was at the last Reload. A daemon's has a memory
+// budget, which is [party.DefaultPoolMemory] if the file gives none.
 func (n *Node) Config() *config.Config { return n.current.Load().config }
 
 // Env returns the current epoch, or nil if the home has no place in it.
@@ -216,6 +217,9 @@ func loadEpoch(host *party.Host) (*epoch, error) {
 	}
 	if err != nil {
 		return nil, err
+	}
+	if host.Daemon && e.config.Pool.Memory == 0 {
+		e.config.Pool.Memory = uint64(party.DefaultPoolMemory())
 	}
 	stored, err := home.Current()
 	if err != nil {
