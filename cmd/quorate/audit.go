@@ -79,7 +79,7 @@ func (f *auditFilter) matches(e *audit.Entry) bool {
 	return (f.client == "" || f.client == e.Client || strings.EqualFold(f.client, e.ClientKey)) &&
 		(f.event == "" || strings.EqualFold(f.event, string(e.Event))) &&
 		(f.since == 0 || time.Since(e.Time) <= f.since) &&
-		(prefixed(e.Request) || prefixed(hex.EncodeToString(e.SHA256)) || prefixed(hex.EncodeToString(e.Mu)))
+		(prefixed(e.Request) || prefixed(e.ID) || prefixed(hex.EncodeToString(e.SHA256)) || prefixed(hex.EncodeToString(e.Mu)))
 }
 
 func newAuditListCommand() *cobra.Command {

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -12,6 +13,7 @@ import (
 	"github.com/quorate/quorate/internal/base/textfile"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/client"
 )
@@ -21,7 +23,7 @@ func init() { register(newRequestCommand) }
 func newRequestCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "request",
-		Short: "Follow, fetch, cancel or carry a request (profile async)",
+		Short: "Follow, fetch, cancel or carry a request",
 		Long: `These commands take the id that "quorate sign --no-wait" prints, or the first
 eight or more digits of it while the request is open. A client sees its own
 requests. A signer sees all, and may do anything here but cancel.`,
@@ -31,48 +33,47 @@ requests. A signer sees all, and may do anything here but cancel.`,
 	return cmd
 }
 
-// fileRequest opens a request for job, and returns its id without waiting.
-func fileRequest(cmd *cobra.Command, g *groupSigner, job request.Input) (id string, err error) {
-	err = g.Client.Do(cmd.Context(), func(s *client.Session) error {
-		if err := asyncclient.CheckProfile(s.Manifest); err != nil {
-			return err
-		}
-		if s.Local != nil || len(g.Options.With) > 0 {
-			return usagef(cmd, "--no-wait leaves the request with the servers for any signers to approve; give --home, and no --with")
-		}
-		r, err := s.Request(cmd.Context(), job, g.Options)
-		if err != nil {
-			return err
-		}
-		id = r.Hash().String()
-		return asyncclient.New(s.Manifest, s.Dial).File(cmd.Context(), r, job.Message)
-	})
-	return id, err
-}
-
-// withServers runs use as the client or the signer whose home is --home.
-func (t *target) withServers(cmd *cobra.Command, use func(*asyncclient.Client) error) error {
+// withClient runs use as the client or the signer whose home is --home, or as the
+// client of --dir.
+func (t *target) withClient(cmd *cobra.Command, use func(*client.Client) error) error {
 	c, err := t.client(cmd)
 	if err != nil {
 		return err
 	}
-	err = c.Do(cmd.Context(), func(s *client.Session) error {
-		if err := asyncclient.CheckProfile(s.Manifest); err != nil {
-			return err
-		}
-		return use(asyncclient.New(s.Manifest, s.Dial))
-	})
+	err = use(c)
 	return errors.Join(err, c.Close())
 }
 
-// onRequest makes cmd take --home and one ID.
-func onRequest(cmd *cobra.Command, run func(*asyncclient.Client, digest.Digest) error) *cobra.Command {
-	t := homeFlags(cmd)
+// withKeeper is withClient for calls to the parties that keep the requests.
+func (t *target) withKeeper(cmd *cobra.Command, use func(filed.Keeper) error) error {
+	return t.withClient(cmd, func(c *client.Client) error {
+		return c.Do(cmd.Context(), func(s *client.Session) error { return use(s.Keeper()) })
+	})
+}
+
+// withServers is withClient for what only profile async has.
+func (t *target) withServers(cmd *cobra.Command, use func(*asyncclient.Client) error) error {
+	return t.withClient(cmd, func(c *client.Client) error {
+		return c.Do(cmd.Context(), func(s *client.Session) error {
+			if err := asyncclient.CheckProfile(s.Manifest); err != nil {
+				return err
+			}
+			return use(asyncclient.New(s.Manifest, s.Dial))
+		})
+	})
+}
+
+// onRequest makes cmd take --home or --dir, and one ID.
+func onRequest(cmd *cobra.Command, run func(*client.Client, digest.Digest) error) *cobra.Command {
+	t := targetFlags(cmd)
 	cmd.Args = cobra.ExactArgs(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return t.withServers(cmd, func(c *asyncclient.Client) error {
-			id, err := c.Resolve(cmd.Context(), args[0])
-			if err != nil {
+		return t.withClient(cmd, func(c *client.Client) error {
+			var id digest.Digest
+			if err := c.Do(cmd.Context(), func(s *client.Session) (err error) {
+				id, err = filed.Resolve(cmd.Context(), args[0], s.Keeper().List)
+				return err
+			}); err != nil {
 				return err
 			}
 			return run(c, id)
@@ -81,16 +82,18 @@ func onRequest(cmd *cobra.Command, run func(*asyncclient.Client, digest.Digest) 
 	return cmd
 }
 
-func printRequestState(cmd *cobra.Command, s *asyncclient.State) {
+func printRequestState(cmd *cobra.Command, s *filed.State) {
 	printf(cmd, "%s  %s  \"%s\"  deadline %s  %s", s.ID, s.Outcome, s.Name, s.Deadline.UTC().Format(time.RFC3339), s.Progress)
 }
 
 func newRequestListCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "list --home HOME", Short: "List the open requests", Args: cobra.NoArgs}
-	t, asJSON := homeFlags(cmd), jsonFlag(cmd)
+	cmd := &cobra.Command{Use: "list (--dir DIR | --home HOME)", Short: "List the open requests", Args: cobra.NoArgs}
+	t, asJSON := targetFlags(cmd), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		return t.withServers(cmd, func(c *asyncclient.Client) error {
-			states, err := c.States(cmd.Context())
+		return t.withKeeper(cmd, func(k filed.Keeper) error {
+			states, err := filed.EachOpen(cmd.Context(), k, k.State)
+			// A member that lags may list one that has ended.
+			states = slices.DeleteFunc(states, func(s *filed.State) bool { return s.Outcome != request.Open })
 			if err == nil && *asJSON {
 				return printJSON(cmd, states)
 			}
@@ -104,10 +107,10 @@ func newRequestListCommand() *cobra.Command {
 }
 
 func newRequestStatusCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "status --home HOME ID", Short: "Show who has approved a request, or how it ended"}
+	cmd := &cobra.Command{Use: "status (--dir DIR | --home HOME) ID", Short: "Show who has approved a request, or how it ended"}
 	asJSON := jsonFlag(cmd)
-	return onRequest(cmd, func(c *asyncclient.Client, id digest.Digest) error {
-		state, err := c.State(cmd.Context(), id)
+	return onRequest(cmd, func(c *client.Client, id digest.Digest) error {
+		state, err := c.Fetch(cmd.Context(), id, nil)
 		switch {
 		case err != nil:
 			return err
@@ -124,25 +127,25 @@ func newRequestStatusCommand() *cobra.Command {
 
 func newRequestFetchCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "fetch --home HOME --out PATH ID",
+		Use:   "fetch (--dir DIR | --home HOME) --out PATH ID",
 		Short: "Fetch a request's signature",
 		Long: `Fetch verifies a request's signature and writes it. The exit status is 1 if there
-is none, or none yet. The servers keep it until 7 days after the deadline.`,
+is none, or none yet. The group keeps it until 7 days after the deadline.`,
 	}
 	out := cmd.Flags().StringP("out", "o", "", "write the raw signature to `PATH`, or - for standard output")
 	wait := cmd.Flags().Bool("wait", false, "wait until the request ends; interrupting this leaves it open")
 	require(cmd, "out")
-	return onRequest(cmd, func(c *asyncclient.Client, id digest.Digest) error {
+	return onRequest(cmd, func(c *client.Client, id digest.Digest) error {
 		if *out == stdio && isTerminal(cmd.OutOrStdout()) {
 			return usagef(cmd, "the signature is binary and cannot go to a terminal; name a file with --out")
 		}
-		state, err := c.State(cmd.Context(), id)
-		if err == nil && *wait {
-			status := newStatusLine(cmd)
-			state, err = c.Wait(cmd.Context(), state, func(s *asyncclient.State) { status.show(s.Progress.String()) })
-			status.clear()
+		var show func(*filed.State)
+		status := newStatusLine(cmd)
+		if *wait {
+			show = func(s *filed.State) { status.show(s.Progress.String()) }
 		}
-		if err == nil {
+		state, err := c.Fetch(cmd.Context(), id, show)
+		if status.clear(); err == nil {
 			err = state.Err()
 		}
 		if err != nil {
@@ -159,9 +162,9 @@ is none, or none yet. The servers keep it until 7 days after the deadline.`,
 }
 
 func newRequestCancelCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "cancel --home HOME ID", Short: "Cancel a request, which makes its approvals useless"}
-	return onRequest(cmd, func(c *asyncclient.Client, id digest.Digest) error {
-		if err := c.Cancel(cmd.Context(), id); err != nil {
+	cmd := &cobra.Command{Use: "cancel (--dir DIR | --home HOME) ID", Short: "Cancel a request, which makes its approvals useless"}
+	return onRequest(cmd, func(c *client.Client, id digest.Digest) error {
+		if err := c.Do(cmd.Context(), func(s *client.Session) error { return s.Keeper().Cancel(cmd.Context(), id) }); err != nil {
 			return err
 		}
 		printf(cmd, "cancelled %s", id)
@@ -172,15 +175,22 @@ func newRequestCancelCommand() *cobra.Command {
 func newRequestExportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "export --home HOME --out PATH ID",
-		Short: "Write a request to a file, for a signer with no network",
+		Short: "Write a request to a file, for a signer with no network (profile async)",
 		Long: `Export writes an open request, the servers' one-time keys and the message to one
 text file, which "quorate pending", "approve" and "deny" take in place of an id.
 The same file serves every signer.`,
 	}
 	out := cmd.Flags().StringP("out", "o", "", "write the request to `PATH`, or - for standard output")
 	require(cmd, "out")
-	return onRequest(cmd, func(c *asyncclient.Client, id digest.Digest) error {
-		papers, _, err := c.Papers(cmd.Context(), id, true)
+	return onRequest(cmd, func(c *client.Client, id digest.Digest) error {
+		if err := asyncclient.CheckProfile(c.Manifest()); err != nil {
+			return err
+		}
+		var papers *async.Papers
+		err := c.Do(cmd.Context(), func(s *client.Session) (err error) {
+			papers, _, err = asyncclient.New(s.Manifest, s.Dial).Papers(cmd.Context(), id, true)
+			return err
+		})
 		if err != nil {
 			return err
 		}
@@ -197,7 +207,7 @@ The same file serves every signer.`,
 func newRequestDeliverCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "deliver --home HOME FILE...",
-		Short: "Send approvals or denials from files to the servers",
+		Short: "Send approvals or denials from files to the servers (profile async)",
 		Args:  cobra.MinimumNArgs(1),
 	}
 	t := homeFlags(cmd)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -9,24 +10,28 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/quorate/quorate/internal/base/atomicfile"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/textfile"
 	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 )
 
 func init() { register(newSignCommand) }
 
 type signFlags struct {
 	*signing
-	mode     *messageMode
-	envelope *envelope
-	out      string
-	noWait   bool
-	json     *bool
+	mode       *messageMode
+	envelope   *envelope
+	out        string
+	noWait     bool
+	skipSigned bool
+	json       *bool
 }
 
 // signedFile is what sign --json prints for each file.
@@ -35,6 +40,7 @@ type signedFile struct {
 	Signature string `json:"signature,omitempty"`
 	Signers   []int  `json:"signers,omitempty"`
 	Request   string `json:"request,omitempty"`
+	Skipped   bool   `json:"skipped,omitempty"`
 }
 
 func newSignCommand() *cobra.Command {
@@ -43,14 +49,18 @@ func newSignCommand() *cobra.Command {
 		Short: "Sign files, writing FILE.sig",
 		Long: `Sign has T signers sign each FILE, and writes the raw FIPS 204 signature to
 FILE.sig. Files are streamed and may be of any size. The FILE - is standard
-input, whose signature goes to standard output unless --out names a file.`,
+input, whose signature goes to standard output unless --out names a file.
+
+If people must approve, sign files the requests as one batch and waits for them.
+Interrupting it cancels those that are open.`,
 		Example: `  quorate sign --dir keys --with 1,3 release.tar.gz
   quorate sign --home keys/client --context firmware image.bin`,
 		Args: cobra.MinimumNArgs(1),
 	}
 	f := &signFlags{signing: signingFlags(cmd), mode: messageFlags(cmd), envelope: envelopeFlags(cmd), json: jsonFlag(cmd)}
 	cmd.Flags().StringVarP(&f.out, "out", "o", "", "write the signature of the one FILE to `PATH`, or - for standard output")
-	cmd.Flags().BoolVar(&f.noWait, "no-wait", false, "async: file the request and print its id, for quorate request fetch")
+	cmd.Flags().BoolVar(&f.noWait, "no-wait", false, "file the request and print its id, for quorate request fetch")
+	cmd.Flags().BoolVar(&f.skipSigned, "skip-signed", false, "leave out each FILE that has a valid signature already")
 	cmd.MarkFlagsMutuallyExclusive("no-wait", "out")
 	cmd.RunE = f.run
 	return cmd
@@ -69,17 +79,7 @@ func (f *signFlags) run(cmd *cobra.Command, files []string) error {
 		return err
 	}
 	defer g.close()
-	results := []signedFile{}
-	for _, file := range files {
-		var result signedFile
-		if result, err = f.signFile(cmd, g, job, file); err != nil {
-			break
-		}
-		results = append(results, result)
-		if !*f.json && result.Signature != stdio {
-			printf(cmd, "%s", cmp.Or(result.Signature, result.Request))
-		}
-	}
+	results, err := f.signAll(cmd, g, job, files)
 	if len(results) > 0 {
 		f.noteLocal(cmd)
 		if *f.json {
@@ -89,10 +89,66 @@ func (f *signFlags) run(cmd *cobra.Command, files []string) error {
 	return err
 }
 
+// signAll signs one file after another, but does not wait for a request that has
+// been filed, so approvers get those together. It stops at a failure, unless that
+// is how a filed request ended.
+func (f *signFlags) signAll(cmd *cobra.Command, g *groupSigner, job request.Input, files []string) ([]signedFile, error) {
+	if len(files) > 1 {
+		g.Batch = request.NewBatch()
+	}
+	results, errs := make([]signedFile, len(files)), make([]error, len(files))
+	var printing sync.Mutex
+	var signing errgroup.Group
+	signing.SetLimit(filed.MaxOpenPerClient)
+	for i, file := range files {
+		next, own := make(chan error, 1), *g
+		var once sync.Once
+		release := func(err error) { once.Do(func() { next <- err }) }
+		own.Options.Filed = func(*request.Request) { release(nil) }
+		signing.Go(func() error {
+			result, err := f.signFile(cmd, &own, job, file)
+			defer release(err)
+			printing.Lock()
+			defer printing.Unlock()
+			switch errs[i] = err; {
+			case err != nil:
+				return nil
+			case result.Skipped && !*f.json:
+				warnf(cmd, "%s is signed already", file)
+			case !*f.json && result.Signature != stdio:
+				printf(cmd, "%s", cmp.Or(result.Signature, result.Request))
+			}
+			results[i] = result
+			return nil
+		})
+		if <-next != nil {
+			break
+		}
+	}
+	_ = signing.Wait() // errs has them all
+	if cause := context.Cause(cmd.Context()); cause != nil && len(files) > 1 && errors.Join(errs...) != nil {
+		errs = []error{fmt.Errorf("%w; to go on with the files that are not signed, add --skip-signed", cause)}
+	}
+	return slices.DeleteFunc(results, func(r signedFile) bool { return r.File == "" }), errors.Join(errs...)
+}
+
+// isSigned reports whether the file at path has what sign would write for message.
+func (f *signFlags) isSigned(cmd *cobra.Command, g *groupSigner, job request.Input, message *request.Message, path string) bool {
+	key, content := g.Client.Manifest().Key.VerifyingKey, request.Stoppable(cmd.Context(), message.Open())
+	if *f.envelope.format != formatRaw {
+		_, err := f.envelope.verify(key, path, content)
+		return err == nil
+	}
+	return (&verifyFlags{signature: path, mode: f.mode}).verifyRaw(key, job, path, content) == nil
+}
+
 // check finds the mistakes that would otherwise show only after the signers' work.
 func (f *signFlags) check(cmd *cobra.Command, files []string) error {
 	if len(files) > 1 && (f.out != "" || slices.Contains(files, stdio)) {
 		return usagef(cmd, "--out and standard input take one FILE at a time")
+	}
+	if f.noWait && len(files) > filed.MaxOpenPerClient && !f.skipSigned {
+		return usagef(cmd, "a client may have %d requests open; give fewer files, or leave out --no-wait", filed.MaxOpenPerClient)
 	}
 	for _, file := range files {
 		out := f.destination(file)
@@ -134,6 +190,10 @@ func (f *signFlags) signFile(cmd *cobra.Command, g *groupSigner, job request.Inp
 	}
 	defer func() { _ = message.Close() }()
 	defer g.status.clear()
+	if f.skipSigned && result.Signature != stdio && f.isSigned(cmd, g, job, message, result.Signature) {
+		result.Skipped = true
+		return result, nil
+	}
 	g.Name = messageName(file)
 	if *f.envelope.format != formatRaw {
 		signature, err := f.envelope.sign(g, request.Stoppable(cmd.Context(), message.Open()))
@@ -142,15 +202,18 @@ func (f *signFlags) signFile(cmd *cobra.Command, g *groupSigner, job request.Inp
 		}
 		return result, writeOutput(cmd, result.Signature, signature)
 	}
-	job.Name, job.Reason = g.Name, g.Reason
+	job.Name, job.Reason, job.Batch = g.Name, g.Reason, g.Batch
 	if !f.mode.mu {
 		job.Message = message
 	} else if job.Mu, err = readMu(file, message.Open()); err != nil {
 		return result, err
 	}
 	if f.noWait {
-		id, err := fileRequest(cmd, g, job)
-		return signedFile{File: file, Request: id}, err
+		r, err := g.Client.File(cmd.Context(), job, g.Options)
+		if err != nil {
+			return result, fmt.Errorf("cannot file %s: %w", file, err)
+		}
+		return signedFile{File: file, Request: r.Hash().String()}, nil
 	}
 	signed, err := g.Client.Sign(cmd.Context(), job, g.Options)
 	if err != nil {

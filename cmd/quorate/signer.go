@@ -33,7 +33,7 @@ func signingFlags(cmd *cobra.Command) *signing {
 	s := &signing{target: targetFlags(cmd)}
 	cmd.Flags().IntSliceVar(&s.with, "with", nil, "use only these `SIGNERS`, such as 1,3,5")
 	cmd.Flags().StringVar(&s.reason, "reason", "", "`TEXT` for approvers and the audit logs")
-	cmd.Flags().Var((*timespan.Span)(&s.timeout), "timeout", "give up on a signature after this long, such as 90s or 3d (in async, the window: 5m by default)")
+	cmd.Flags().Var((*timespan.Span)(&s.timeout), "timeout", "give up on a signature after this long, such as 90s or 3d (people get 24h to approve by default)")
 	return s
 }
 

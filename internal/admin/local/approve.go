@@ -9,7 +9,7 @@ import (
 )
 
 // Approve implements [client.Local]. Whoever has unlocked a signer's home speaks
-// for it, so nobody is asked; its policy still applies.
+// for it, so nobody is asked; its policy still applies, and may insist on a person.
 func (g *localGroup) Approve(ctx context.Context, signer int, r *request.Request, message *request.Message) error {
 	env, err := g.Env(group.Signer(signer))
 	if err != nil {
@@ -19,5 +19,13 @@ func (g *localGroup) Approve(ctx context.Context, signer int, r *request.Request
 	if err != nil {
 		return err
 	}
-	return approver.Inbox().Approve(ctx, r.Hash(), message)
+	papers, _, err := approver.Client().Papers(ctx, r.Hash(), false)
+	if err != nil {
+		return err
+	}
+	approval, err := approver.ApproveUnasked(ctx, papers, message)
+	if err == nil {
+		_, err = approver.Client().Deliver(ctx, approval)
+	}
+	return err
 }

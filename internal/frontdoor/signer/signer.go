@@ -22,6 +22,8 @@ type Signer struct {
 	Options client.Options
 	// Name and Reason are shown to approvers and kept in the audit logs.
 	Name, Reason string
+	// Batch, if set, shows approvers that its requests belong together.
+	Batch *request.Batch
 }
 
 // Public returns a *crypto/mldsa.PublicKey.
@@ -33,7 +35,7 @@ func (s *Signer) Sign(_ io.Reader, message []byte, opts crypto.SignerOpts) ([]by
 	if err != nil {
 		return nil, err
 	}
-	job.Name, job.Reason = s.Name, s.Reason
+	job.Name, job.Reason, job.Batch = s.Name, s.Reason, s.Batch
 	result, err := s.Client.Sign(s.Context, job, s.Options)
 	if err != nil {
 		return nil, err

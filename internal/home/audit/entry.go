@@ -34,6 +34,7 @@ type Entry struct {
 	Event     Event  `json:"event"`
 	Operation string `json:"operation,omitempty"` // "sign", "refresh", "reshare"…
 	Request   string `json:"request,omitempty"`   // ties a result to its decision
+	ID        string `json:"id,omitempty"`        // the request's hash, by which people name it
 	Epoch     uint64 `json:"epoch,omitempty"`
 
 	Client    string `json:"client,omitempty"`     // the name that the policy gives the asker
@@ -54,7 +55,7 @@ type Entry struct {
 // client by the given name, if at all.
 func ForRequest(r *request.Request, epoch uint64, client string) Entry {
 	e := Entry{
-		Event: Allowed, Operation: "sign", Request: r.ID.String(), Epoch: epoch,
+		Event: Allowed, Operation: "sign", Request: r.ID.String(), ID: r.Hash().String(), Epoch: epoch,
 		Client: client, ClientKey: r.Client.Fingerprint().String(),
 		Mode: "external-mu", Mu: r.Mu[:], Name: r.Name, Reason: r.Reason,
 	}
@@ -73,7 +74,7 @@ func (e Entry) With(event Event, detail string) Entry {
 // Result returns the entry that records how the work allowed by e ended. It
 // names the request and μ, and does not repeat the rest.
 func (e Entry) Result(err error) Entry {
-	r := Entry{Event: Done, Operation: e.Operation, Request: e.Request, Epoch: e.Epoch, Client: e.Client, Mu: e.Mu}
+	r := Entry{Event: Done, Operation: e.Operation, Request: e.Request, ID: e.ID, Epoch: e.Epoch, Client: e.Client, Mu: e.Mu}
 	if err != nil {
 		return r.With(Failed, err.Error())
 	}
@@ -85,7 +86,7 @@ const maxField = request.MaxReason
 
 // clipped returns e with each field cut to maxField bytes.
 func (e Entry) clipped() Entry {
-	for _, s := range []*string{&e.Operation, &e.Request, &e.Client, &e.ClientKey, &e.Mode, &e.Name, &e.Reason, &e.Detail} {
+	for _, s := range []*string{&e.Operation, &e.Request, &e.ID, &e.Client, &e.ClientKey, &e.Mode, &e.Name, &e.Reason, &e.Detail} {
 		if len(*s) > maxField {
 			*s = strings.ToValidUTF8((*s)[:maxField], "") + "…"
 		}

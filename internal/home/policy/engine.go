@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/home/policy/kind"
 	"github.com/quorate/quorate/internal/key/request"
 )
 
@@ -101,42 +102,71 @@ func (e *Engine) Err() error {
 	return err
 }
 
-// Admit decides on r, whose signature the caller has verified. It returns the
-// client's name, with a refusal too if the policy knows it.
-//
-// Only a request within the limits makes Admit call read, which must copy the
-// message to tee and check it against r. Admit passes on read's error.
-func (e *Engine) Admit(ctx context.Context, r *request.Request, read func(tee io.Writer) error) (name string, err error) {
+// A Case is a request, whose signature the caller has verified, and what the
+// party knows of it.
+type Case struct {
+	*request.Request
+	// Kind judges the message that Read is going to check.
+	Kind func() (kind.Kind, error)
+	// Read copies the message to tee, and checks it against the request.
+	Read func(tee io.Writer) error
+
+	// Filing asks only whether the request may wait here. If it needs a person,
+	// the command is not asked yet.
+	Filing bool
+	// Filed says that the request drew on the client's rate when it was filed.
+	Filed bool
+	// Approved says that no person is left to ask: this party's operator has
+	// approved the request, or the party holds no share.
+	Approved bool
+}
+
+// A Verdict is what Admit has found out, with a refusal too.
+type Verdict struct {
+	// Client is the policy's name for the one who asks, if it has one.
+	Client string
+	// Person says that the rules ask for the operator's approval.
+	Person bool
+}
+
+// Admit decides on a request. It reads the message only for one that is within
+// the limits, and passes on the errors of Kind and Read.
+func (e *Engine) Admit(ctx context.Context, r Case) (v Verdict, err error) {
 	c, err := e.Client(r.Client.Fingerprint())
 	if c == nil {
-		return "", err
+		return v, err
 	}
-	if err == nil {
-		err = fault.Refused(e.checkLimits(c, r))
+	if v.Client = c.Name; err != nil {
+		return v, err
 	}
-	if err != nil {
-		return c.Name, err
+	if err := c.Allows(r.Request); err != nil {
+		return v, fault.Refused(err)
 	}
-	if len(c.Command) == 0 {
-		err = read(io.Discard)
-	} else if err = c.consult(ctx, filepath.Dir(e.path), describeRequest(c, r), read); errors.Is(err, ErrCommand) {
-		err = fault.Refused(err)
+	var k kind.Kind
+	if c.Kinds != nil || len(c.Command) > 0 {
+		if k, err = r.Kind(); err != nil {
+			return v, err
+		}
+	}
+	switch v.Person, err = c.NeedsPerson(k); {
+	case err != nil:
+		return v, fault.Refused(err)
+	case v.Person && !r.Approved && !r.Filing:
+		return v, fault.Refused(errAwaitsPerson)
+	case !r.Filed && !e.withinRate(c, r.Request):
+		return v, fault.Refused(fmt.Errorf("%w of %s; try again later", ErrRate, c.Rate))
+	case len(c.Command) == 0, v.Person && !r.Approved:
+		err = r.Read(io.Discard)
+	default:
+		if err = c.consult(ctx, filepath.Dir(e.path), describeRequest(c, r.Request, k), r.Read); errors.Is(err, ErrCommand) {
+			err = fault.Refused(err)
+		}
 	}
 	if err == nil {
 		// A long message must not carry a client past its revocation.
 		_, err = e.Client(c.Fingerprint)
 	}
-	return c.Name, err
-}
-
-func (e *Engine) checkLimits(c *Client, r *request.Request) error {
-	if err := c.Allows(r); err != nil {
-		return err
-	}
-	if !e.withinRate(c, r) {
-		return fmt.Errorf("%w of %s; try again later", ErrRate, c.Rate)
-	}
-	return nil
+	return v, err
 }
 
 // Allows applies the rules that need only the request: external μ, the context
@@ -154,7 +184,7 @@ func (c *Client) Allows(r *request.Request) error {
 }
 
 // describeRequest returns the JSON that the policy's command sees.
-func describeRequest(c *Client, r *request.Request) []byte {
+func describeRequest(c *Client, r *request.Request, k kind.Kind) []byte {
 	description, _ := json.Marshal(struct {
 		ID          string `json:"id"`
 		Client      string `json:"client"`
@@ -169,10 +199,11 @@ func describeRequest(c *Client, r *request.Request) []byte {
 		Name        string `json:"name"`
 		Reason      string `json:"reason"`
 		Deadline    string `json:"deadline"`
+		Kind        string `json:"kind"`
 	}{
 		r.ID.String(), c.Name, c.Fingerprint.String(), r.External, r.PreHash.String(),
 		r.Context, hex.EncodeToString([]byte(r.Context)), r.Size, hex.EncodeToString(r.SHA256[:]), hex.EncodeToString(r.Mu[:]),
-		r.Name, r.Reason, r.Deadline.UTC().Format(time.RFC3339),
+		r.Name, r.Reason, r.Deadline.UTC().Format(time.RFC3339), string(k),
 	})
 	return description
 }

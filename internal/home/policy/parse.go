@@ -37,13 +37,15 @@ type document struct {
 }
 
 type rulesTable struct {
-	Contexts       *[]string `toml:"contexts"`
-	MaxSize        *Size     `toml:"max_size"`
-	Rate           *Rate     `toml:"rate"`
-	ExternalMu     *bool     `toml:"external_mu"`
-	Command        *[]string `toml:"command"`
-	CommandTimeout *timeout  `toml:"command_timeout"`
-	AutoApprove    *bool     `toml:"auto_approve"`
+	Contexts       *[]string          `toml:"contexts"`
+	MaxSize        *Size              `toml:"max_size"`
+	Rate           *Rate              `toml:"rate"`
+	ExternalMu     *bool              `toml:"external_mu"`
+	Command        *[]string          `toml:"command"`
+	CommandTimeout *timeout           `toml:"command_timeout"`
+	AutoApprove    *bool              `toml:"auto_approve"`
+	Approval       *approval          `toml:"approval"`
+	Kinds          *map[string]string `toml:"kinds"`
 }
 
 type clientTable struct {
@@ -167,6 +169,15 @@ func (t rulesTable) over(r Rules, table ...string) (Rules, error) {
 	replace(&r.AutoApprove, t.AutoApprove)
 	if t.CommandTimeout != nil {
 		r.CommandTimeout = t.CommandTimeout.value
+	}
+	if t.Approval != nil {
+		r.Person = t.Approval.person
+	}
+	if t.Kinds != nil {
+		var err error
+		if r.Kinds, err = kindsOf(*t.Kinds); err != nil {
+			return r, &keyError{append(table, "kinds"), err.Error()}
+		}
 	}
 	if t.Contexts != nil {
 		r.Contexts = append([]string{}, *t.Contexts...)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/home/policy/kind"
 	"github.com/quorate/quorate/internal/pki/attestation"
 )
 
@@ -46,6 +47,12 @@ type Rules struct {
 	Command        []string // a program that may refuse a request, and its arguments
 	CommandTimeout time.Duration
 
+	// Person has a signer take part only in what its operator has approved.
+	Person bool
+	// Kinds has the kinds of message allowed, and whether each needs a person.
+	// nil allows any.
+	Kinds map[kind.Kind]bool
+
 	// AutoApprove lets the signer daemon of an async group approve, without a
 	// person, what the other rules allow.
 	AutoApprove bool
@@ -56,6 +63,7 @@ var (
 	ErrUnknownClient = errors.New("the client is not in this party's policy")
 	ErrRevoked       = errors.New("the client is revoked")
 	ErrContext       = errors.New("the policy does not allow this context")
+	ErrKind          = errors.New("the policy does not allow this kind of message")
 	ErrSize          = errors.New("the message is larger than the policy allows")
 	ErrRate          = errors.New("the client is over its rate limit")
 	ErrExternalMu    = errors.New("the policy does not allow external μ")

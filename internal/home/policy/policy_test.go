@@ -15,6 +15,7 @@ import (
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/home/policy/kind"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 )
@@ -49,12 +50,23 @@ func engine(t *testing.T, shared, own string) (*Engine, *group.PublicIdentity) {
 	return e, id
 }
 
+func caseOf(r *request.Request, message []byte) Case {
+	return Case{
+		Request: r,
+		Kind: func() (kind.Kind, error) {
+			k, _, err := kind.Of(r, bytes.NewReader(message))
+			return k, err
+		},
+		Read: func(tee io.Writer) error {
+			_, err := io.Copy(tee, bytes.NewReader(message))
+			return err
+		},
+	}
+}
+
 func admit(t *testing.T, e *Engine, r *request.Request, message []byte) error {
 	t.Helper()
-	_, err := e.Admit(t.Context(), r, func(tee io.Writer) error {
-		_, err := io.Copy(tee, bytes.NewReader(message))
-		return err
-	})
+	_, err := e.Admit(t.Context(), caseOf(r, message))
 	return err
 }
 
@@ -85,7 +97,7 @@ func TestRules(t *testing.T) {
 			c.request.Client = id
 		}
 		read := false
-		_, err := e.Admit(t.Context(), &c.request, func(io.Writer) error { read = true; return nil })
+		_, err := e.Admit(t.Context(), Case{Request: &c.request, Read: func(io.Writer) error { read = true; return nil }})
 		if !errors.Is(err, c.want) || read != (c.want == nil) || err != nil && !errors.Is(err, fault.ErrRefused) {
 			t.Errorf("%s: got %v (message read: %v), want %v", name, err, read, c.want)
 		}
@@ -137,7 +149,9 @@ func TestCommand(t *testing.T) {
 		t.Errorf("a missing command: got %v", err)
 	}
 	e, id = engine(t, `command = ["true"]`, "")
-	_, err := e.Admit(t.Context(), &request.Request{Client: id}, func(io.Writer) error { return request.ErrOtherMessage })
+	swapped := caseOf(&request.Request{Client: id}, nil)
+	swapped.Read = func(io.Writer) error { return request.ErrOtherMessage }
+	_, err := e.Admit(t.Context(), swapped)
 	if !errors.Is(err, request.ErrOtherMessage) {
 		t.Errorf("a substituted message: got %v", err)
 	}
@@ -240,13 +254,13 @@ func TestTrustedClientKeepsTheRules(t *testing.T) {
 
 func TestRevokedWhileSending(t *testing.T) {
 	e, id := engine(t, "", "")
-	name, err := e.Admit(t.Context(), &request.Request{Client: id}, func(io.Writer) error {
+	v, err := e.Admit(t.Context(), Case{Request: &request.Request{Client: id}, Read: func(io.Writer) error {
 		edit, err := RevokeClient(e.path, "ci")
 		must(t, err)
 		return edit.Save()
-	})
-	if name != "ci" || !errors.Is(err, ErrRevoked) {
-		t.Errorf("got %q, %v", name, err)
+	}})
+	if v.Client != "ci" || !errors.Is(err, ErrRevoked) {
+		t.Errorf("got %q, %v", v.Client, err)
 	}
 }
 

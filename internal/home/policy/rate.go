@@ -50,7 +50,10 @@ func (e *Engine) withinRate(c *Client, r *request.Request) bool {
 	if c.Rate == (Rate{}) {
 		return true
 	}
-	name := r.Hash()
+	// A client renews a request when it learns that people must approve it.
+	timeless := *r
+	timeless.Created, timeless.Deadline = time.Time{}, time.Time{}
+	name := timeless.Hash()
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	b := e.buckets[c.Fingerprint]

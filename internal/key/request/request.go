@@ -43,6 +43,20 @@ type ID [16]byte
 
 func (id ID) String() string { return hex.EncodeToString(id[:]) }
 
+// A Batch marks the requests that a client has made together. It is the second
+// half of their IDs, so it is signed, and parties that know no batches carry it.
+type Batch [8]byte
+
+// NewBatch returns a random Batch.
+func NewBatch() *Batch {
+	b := new(Batch)
+	_, _ = rand.Read(b[:]) // never fails
+	return b
+}
+
+// Batch returns the batch of the request with this ID, which may be its only one.
+func (id ID) Batch() Batch { return Batch(id[8:]) }
+
 // A Request asks for one signature. Do not change one after New or Parse.
 type Request struct {
 	ID       ID
@@ -74,6 +88,8 @@ type Input struct {
 	Context string
 
 	Name, Reason string
+	// Batch, if set, is shared with other requests.
+	Batch *Batch
 }
 
 // Check refuses an input that no group could sign.
@@ -105,6 +121,9 @@ func New(ctx context.Context, m *group.Manifest, client *group.Identity, in Inpu
 	}
 	r := &Request{Manifest: m.Hash(), Client: client.Public(), PreHash: in.PreHash, Context: in.Context, Name: in.Name, Reason: in.Reason}
 	_, _ = rand.Read(r.ID[:]) // never fails
+	if in.Batch != nil {
+		copy(r.ID[len(r.ID)-len(in.Batch):], in.Batch[:])
+	}
 	var err error
 	if in.Mu != nil {
 		if !m.ExternalMu {
@@ -117,10 +136,17 @@ func New(ctx context.Context, m *group.Manifest, client *group.Identity, in Inpu
 			return nil, err
 		}
 	}
-	r.Created = time.UnixMilli(time.Now().UnixMilli())
-	r.Deadline = time.UnixMilli(r.Created.Add(window).UnixMilli())
-	r.Signature, err = client.Sign(signTag, r.Hash())
-	return r, err
+	return r.Renew(client, window)
+}
+
+// Renew returns a copy of r that is good for window from now, signed by its
+// client. It has another hash, so no approval of r holds for it.
+func (r *Request) Renew(client *group.Identity, window time.Duration) (_ *Request, err error) {
+	next := *r
+	next.Created = time.UnixMilli(time.Now().UnixMilli())
+	next.Deadline = time.UnixMilli(next.Created.Add(window).UnixMilli())
+	next.Signature, err = client.Sign(signTag, next.Hash())
+	return &next, err
 }
 
 // Hash covers the operation and every field but the signature.

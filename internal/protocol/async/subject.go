@@ -23,7 +23,7 @@ var (
 	ErrForeign   = errors.New("it was made for another request, group or epoch")
 	ErrOtherKeys = errors.New("it was made for other one-time keys than the servers hold for this request")
 	ErrAltered   = errors.New("it has been altered, or was not signed by the party that it names")
-	ErrRepeated  = errors.New("this signer has answered already")
+	ErrRepeated  = request.ErrRepeated
 )
 
 // A Subject is what approvals are for (step 1): one operation, on one request or

@@ -6,10 +6,13 @@ package approvals
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
+	"slices"
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 )
@@ -33,9 +36,23 @@ type Waiting struct {
 	Request *request.Request
 	// Progress is nil if the request came from a file.
 	Progress *review.Progress
+	// ByPolicy says that Progress counts this signer only since it needs no person.
+	ByPolicy bool
 	// Message, if one comes with the request, hands it to use unchecked. It calls
 	// use again if that fails and there is another copy to try.
 	Message func(ctx context.Context, use func(io.Reader) error) error
+}
+
+// CheckUndecided returns an error if the signer is known to have answered.
+func (w *Waiting) CheckUndecided(self group.Party) error {
+	switch p := w.Progress; {
+	case p == nil:
+	case slices.Contains(p.Approved, self.Index) && !w.ByPolicy:
+		return fault.Refused(fmt.Errorf("%w: %s has approved this request", request.ErrRepeated, self))
+	case slices.ContainsFunc(p.Denied, func(n review.Note) bool { return n.Signer == self.Index }):
+		return fault.Refused(fmt.Errorf("%w: %s has denied this request", request.ErrRepeated, self))
+	}
+	return nil
 }
 
 // ErrNoMessage reports a request that comes without its message.

@@ -9,6 +9,7 @@ import (
 	"io"
 
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/home/policy/kind"
 	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/approvals/review"
@@ -30,9 +31,10 @@ func (v *Reviewer) Pending(ctx context.Context) ([]*review.Sheet, error) {
 	if err != nil {
 		return nil, err
 	}
-	sheets := make([]*review.Sheet, len(open))
+	sheets, batches := make([]*review.Sheet, len(open)), batchNames(open)
 	for i, w := range open {
 		sheets[i] = v.sheet(w)
+		sheets[i].Batch = batches[w.Request.Hash()]
 	}
 	return sheets, nil
 }
@@ -81,11 +83,20 @@ func (v *Reviewer) Review(ctx context.Context, w *Waiting, own *request.Message)
 	}
 	err := w.WithMessage(ctx, own, func(message io.Reader) error {
 		var capture review.Capture
-		err := r.CheckMessage(v.env.Manifest, io.TeeReader(message, &capture))
+		k, message, err := kind.Of(r, message)
 		if err == nil {
-			s.Content = new(capture.Content())
+			err = r.CheckMessage(v.env.Manifest, io.TeeReader(message, &capture))
 		}
-		return err
+		if err != nil {
+			return err
+		}
+		s.Content = new(capture.Content())
+		if client, err := v.env.Policy.Client(r.Client.Fingerprint()); err == nil {
+			if _, err := client.NeedsPerson(k); err != nil {
+				s.Obstacle = cmp.Or(s.Obstacle, review.Text(err.Error()))
+			}
+		}
+		return nil
 	})
 	if errors.Is(err, ErrNoMessage) {
 		s.Content, s.Obstacle = &review.Content{Kind: review.KindUnseen}, cmp.Or(s.Obstacle, review.Text(err.Error()))

@@ -8,18 +8,11 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/transport"
-)
-
-// The limits that docs/approvals.md states.
-const (
-	MaxOpen          = 256 // open requests on a server
-	MaxOpenPerClient = 64  // of them, from one client
 )
 
 const (
@@ -39,14 +32,6 @@ var ErrUnpaired = transport.Unavailable("the request has not reached the other s
 
 // IsLong reports whether r's message is streamed, and never held in memory.
 func IsLong(r *request.Request) bool { return r.Size > async.MaxMessage }
-
-// ParseID reads a request's id off the wire.
-func ParseID(b []byte) (digest.Digest, error) {
-	if len(b) != digest.Size {
-		return digest.Digest{}, fault.Input(fmt.Errorf("a request's id has %d bytes, not %d", digest.Size, len(b)))
-	}
-	return digest.Digest(b), nil
-}
 
 func refusef(format string, args ...any) error { return fault.Refused(fmt.Errorf(format, args...)) }
 

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 	"time"
 
 	"google.golang.org/grpc"
@@ -16,18 +15,15 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/feed"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 	"github.com/quorate/quorate/internal/transport/rpc/commonpb"
 )
 
-const (
-	// graceTime is how long the slower server is waited for once one has answered.
-	graceTime = 2 * time.Second
-	// minPrefix is the fewest digits by which an open request may be named.
-	minPrefix = 8
-)
+// graceTime is how long the slower server is waited for once one has answered.
+const graceTime = 2 * time.Second
 
 // A Client calls the two servers, for a client or for a signer. Filing and
 // cancelling need both; for all else one will do.
@@ -45,10 +41,10 @@ func New(m *group.Manifest, dial func(group.Party) grpc.ClientConnInterface) *Cl
 	return c
 }
 
-// CheckProfile refuses a group whose requests do not wait for approval.
+// CheckProfile refuses a group that has no servers.
 func CheckProfile(m *group.Manifest) error {
 	if m.Profile != group.ProfileAsync {
-		return fault.Input(fmt.Errorf("this group's profile is %s; only in profile async do requests wait for approval", m.Profile))
+		return fault.Input(fmt.Errorf("this group's profile is %s; only in profile async do requests and decisions travel as files", m.Profile))
 	}
 	return nil
 }
@@ -150,7 +146,7 @@ func (c *Client) Cancel(ctx context.Context, id digest.Digest) error {
 		return s.Cancel(ctx, &asyncpb.CancelRequest{Id: id[:]})
 	})
 	for _, answer := range answers {
-		if why := EndingError(answer.GetStanding()); !errors.Is(why, ErrCancelled) {
+		if why := EndingError(answer.GetStanding()); !errors.Is(why, request.ErrCancelled) {
 			return why
 		}
 	}
@@ -168,37 +164,13 @@ func (c *Client) List(ctx context.Context) ([]digest.Digest, error) {
 	})
 	var ids []digest.Digest
 	for _, answer := range answers {
-		for _, raw := range atMost(answer.GetIds(), MaxOpen) {
-			if id, err := ParseID(raw); err == nil && !slices.Contains(ids, id) {
+		for _, raw := range atMost(answer.GetIds(), filed.MaxOpen) {
+			if id, err := filed.ParseID(raw); err == nil && !slices.Contains(ids, id) {
 				ids = append(ids, id)
 			}
 		}
 	}
 	return ids, err
-}
-
-// Resolve reads an id, or the first digits of an open request's.
-func (c *Client) Resolve(ctx context.Context, text string) (digest.Digest, error) {
-	var id digest.Digest
-	prefix := strings.ToLower(strings.TrimSpace(text))
-	if id.UnmarshalText([]byte(prefix)) == nil {
-		return id, nil
-	}
-	if len(prefix) < minPrefix || len(prefix) > 2*digest.Size || strings.Trim(prefix, "0123456789abcdef") != "" {
-		return id, fault.Input(fmt.Errorf("%.80q is no request id; give its %d hexadecimal digits, or at least the first %d", text, 2*digest.Size, minPrefix))
-	}
-	ids, err := c.List(ctx)
-	if err != nil {
-		return id, err
-	}
-	switch ids = slices.DeleteFunc(ids, func(id digest.Digest) bool { return !strings.HasPrefix(id.String(), prefix) }); len(ids) {
-	case 0:
-		return id, refusef("no open request has an id that starts with %s; give the whole id of one that has ended", prefix)
-	case 1:
-		return ids[0], nil
-	default:
-		return id, fault.Input(fmt.Errorf("%d open requests have an id that starts with %s; give more of it", len(ids), prefix))
-	}
 }
 
 // Deliver hands a decision to the servers. It succeeds once either has it on

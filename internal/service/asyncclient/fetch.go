@@ -4,69 +4,45 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"slices"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/feed"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 	"github.com/quorate/quorate/internal/transport/rpc/commonpb"
 )
 
-// A State is how a request stands, by one server's word.
-type State struct {
-	ID string `json:"id"`
-	// AuditName is what the parties' audit logs call the request.
-	AuditName string `json:"audit_name"`
-	// Outcome is open, signed, cancelled, expired, denied or failed.
-	Outcome  string           `json:"state"`
-	Name     review.Text      `json:"name"`
-	Deadline time.Time        `json:"deadline"`
-	Progress *review.Progress `json:"progress"`
-	// Detail says why the outcome is failed.
-	Detail review.Text `json:"detail,omitempty"`
-	// Signature has been verified against the request. Signers made it.
-	Signature []byte `json:"-"`
-	Signers   []int  `json:"signers,omitempty"`
-
-	request  *request.Request
-	standing *asyncpb.Standing
+// A report is how a request stands, by one server's word.
+type report struct {
+	*filed.State
+	needsApproval bool
 }
 
-// Err says why a request ended without a signature. It is nil for any other.
-func (s *State) Err() error {
-	if s.standing.GetEnding() == nil || s.Signature != nil {
-		return nil
-	}
-	return fmt.Errorf("%w; it had %s", EndingError(s.standing), s.Progress)
-}
-
-func (c *Client) state(r *request.Request, standing *asyncpb.Standing) (*State, error) {
+func (c *Client) report(r *request.Request, standing *asyncpb.Standing) (*report, error) {
 	ending := standing.GetEnding()
-	s := &State{
-		ID: r.Hash().String(), AuditName: r.ID.String(), Outcome: OutcomeName(ending), Name: review.Text(r.Name), Deadline: r.Deadline,
-		Progress: ProgressOf(c.manifest, standing), Detail: review.Text(Clip(ending.GetDetail())), request: r, standing: standing,
+	s := filed.NewState(r, request.Outcome(OutcomeName(ending)), ProgressOf(c.manifest, standing))
+	if s.Detail = review.Text(Clip(ending.GetDetail())); ending != nil && s.Outcome.Err() == nil {
+		s.Outcome = request.Failed
 	}
-	if ending.GetOutcome() == asyncpb.Ending_OUTCOME_SIGNED {
+	if s.Outcome == request.Signed {
 		if err := c.manifest.Key.VerifyMu(&r.Mu, ending.GetSignature()); err != nil {
 			return nil, refusef("it sent a signature that does not verify: %w", err)
 		}
 		s.Signature, s.Signers = ending.GetSignature(), ConvertSigners[int](atMost(ending.GetSigners(), c.manifest.Threshold))
 	}
-	return s, nil
+	return &report{s, standing.GetNeedsApproval()}, nil
 }
 
 // A serverReply is one server's answer about a request, which is the one asked for.
 type serverReply struct {
-	*State
+	*report
 	papers *asyncpb.Papers
 	server asyncpb.AsyncClient
 }
@@ -82,7 +58,7 @@ func (c *Client) replies(ctx context.Context, id digest.Digest) ([]serverReply, 
 		if err != nil || r.Hash() != id {
 			return serverReply{}, refusef("it sent another request than the one asked for")
 		}
-		state, err := c.state(r, answer.GetStanding())
+		state, err := c.report(r, answer.GetStanding())
 		return serverReply{state, answer.GetPapers(), s}, err
 	})
 	slices.SortStableFunc(replies, func(x, y serverReply) int { return y.rank() - x.rank() })
@@ -90,12 +66,12 @@ func (c *Client) replies(ctx context.Context, id digest.Digest) ([]serverReply, 
 }
 
 // rank orders the states of one request.
-func (s *State) rank() int {
+func (s *report) rank() int {
 	const ended = 1 << 20
 	switch p := s.Progress; {
 	case s.Signature != nil:
 		return 2 * ended
-	case s.standing.GetEnding() != nil:
+	case s.Outcome != request.Open:
 		return ended
 	default:
 		return len(p.Approved) + len(p.Denied) + len(p.SetAside) + min(p.FailedSets, async.MaxLoads)
@@ -103,7 +79,7 @@ func (s *State) rank() int {
 }
 
 // State returns how a request stands.
-func (c *Client) State(ctx context.Context, id digest.Digest) (*State, error) {
+func (c *Client) State(ctx context.Context, id digest.Digest) (*filed.State, error) {
 	replies, err := c.replies(ctx, id)
 	if err != nil {
 		return nil, err
@@ -111,46 +87,17 @@ func (c *Client) State(ctx context.Context, id digest.Digest) (*State, error) {
 	return replies[0].State, nil
 }
 
-// States returns how each open request stands.
-func (c *Client) States(ctx context.Context) ([]*State, error) {
-	return EachOpen(ctx, c, c.State)
-}
-
-// EachOpen calls get for the open requests, several at a time. It leaves out one
-// that is refused, as one that has just ended or is forged would be.
-func EachOpen[T any](ctx context.Context, c *Client, get func(context.Context, digest.Digest) (*T, error)) ([]*T, error) {
-	ids, err := c.List(ctx)
-	if err != nil {
-		return nil, err
-	}
-	results := make([]*T, len(ids))
-	var getting errgroup.Group
-	getting.SetLimit(MaxOpenPerClient)
-	for i, id := range ids {
-		getting.Go(func() (err error) {
-			if results[i], err = get(ctx, id); errors.Is(err, fault.ErrRefused) {
-				return nil
-			}
-			return err
-		})
-	}
-	if err := getting.Wait(); err != nil {
-		return nil, err
-	}
-	return slices.DeleteFunc(results, func(r *T) bool { return r == nil }), nil
-}
-
 // Papers fetches an open request, from the first server whose copy passes every
 // check. If the message is wanted and kept, they hold it or, for a long one, its
 // Stream.
-func (c *Client) Papers(ctx context.Context, id digest.Digest, withMessage bool) (*async.Papers, *State, error) {
+func (c *Client) Papers(ctx context.Context, id digest.Digest, withMessage bool) (*async.Papers, *filed.State, error) {
 	replies, err := c.replies(ctx, id)
 	if err != nil {
 		return nil, nil, err
 	}
 	state := replies[0].State
-	if state.standing.GetEnding() != nil {
-		return nil, state, EndingError(state.standing)
+	if state.Outcome != request.Open {
+		return nil, state, state.Ending()
 	}
 	var papers *async.Papers
 	for _, a := range replies {
@@ -186,7 +133,7 @@ func (c *Client) papersOf(a serverReply) (*async.Papers, error) {
 	if len(a.papers.GetOffers()) != len(Servers) {
 		return nil, ErrUnpaired
 	}
-	papers := &async.Papers{Request: a.request, Offers: [2][]byte(a.papers.GetOffers())}
+	papers := &async.Papers{Request: a.Request, Offers: [2][]byte(a.papers.GetOffers())}
 	_, err := papers.Verify(c.manifest)
 	return papers, err
 }
@@ -212,13 +159,13 @@ func readAny(ctx context.Context, keepers []serverReply, use func(io.Reader) err
 func (a serverReply) read(ctx context.Context, use func(io.Reader) error) (broken bool, err error) {
 	ctx, cancel := context.WithDeadline(ctx, a.Deadline)
 	defer cancel()
-	id := a.request.Hash()
+	id := a.Request.Hash()
 	stalled := time.AfterFunc(CallTimeout, cancel)
 	stream, err := a.server.Read(ctx, &asyncpb.ReadRequest{Id: id[:]})
 	if stalled.Stop(); err != nil {
 		return true, err
 	}
-	message := &watchedReader{r: feed.Receive(a.request.Size, func() (*commonpb.Chunk, error) {
+	message := &watchedReader{r: feed.Receive(a.Request.Size, func() (*commonpb.Chunk, error) {
 		stalled.Reset(CallTimeout)
 		defer stalled.Stop()
 		return stream.Recv()

@@ -1,23 +1,14 @@
 package asyncclient
 
 import (
-	"errors"
 	"fmt"
 	"strings"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
-)
-
-// How a request that is no longer open has ended, for errors.Is.
-var (
-	ErrSigned    = errors.New("the request has been signed already")
-	ErrCancelled = errors.New("the request was cancelled")
-	ErrExpired   = errors.New("the request's deadline has passed")
-	ErrDenied    = errors.New("so many signers denied the request that too few are left")
-	ErrFailed    = errors.New("the request failed")
 )
 
 // MaxReportedSets is how many of the failed sets a standing lists.
@@ -34,17 +25,17 @@ func EndingError(s *asyncpb.Standing) error {
 	var err error
 	switch s.GetEnding().GetOutcome() {
 	case asyncpb.Ending_OUTCOME_SIGNED:
-		err = ErrSigned
+		err = request.ErrSigned
 	case asyncpb.Ending_OUTCOME_CANCELLED:
-		err = ErrCancelled
+		err = request.ErrCancelled
 	case asyncpb.Ending_OUTCOME_EXPIRED:
-		err = ErrExpired
+		err = request.ErrExpired
 	case asyncpb.Ending_OUTCOME_DENIED:
-		err = ErrDenied
+		err = request.ErrDenied
 	case asyncpb.Ending_OUTCOME_FAILED, asyncpb.Ending_OUTCOME_UNSPECIFIED:
 		fallthrough
 	default:
-		err = fmt.Errorf("%w: %s", ErrFailed, review.Text(Clip(s.GetEnding().GetDetail())))
+		err = fmt.Errorf("%w: %s", request.ErrFailed, review.Text(Clip(s.GetEnding().GetDetail())))
 	}
 	return fault.Refused(err)
 }

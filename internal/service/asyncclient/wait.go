@@ -9,6 +9,7 @@ import (
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
@@ -18,6 +19,8 @@ import (
 type Options struct {
 	// Progress, if set, is told who has approved whenever that changes.
 	Progress func(party.Progress)
+	// Filed, if set, is told once both servers have the request.
+	Filed func(*request.Request)
 	// Local is set when the whole group runs in this process.
 	Local *Local
 }
@@ -36,11 +39,14 @@ func (c *Client) Sign(ctx context.Context, r *request.Request, message *request.
 	if err := c.file(ctx, r, message, o.Local != nil); err != nil {
 		return nil, err
 	}
-	approveMore := func(*State) error { return nil }
+	if o.Filed != nil {
+		o.Filed(r)
+	}
+	approveMore := func(*report) error { return nil }
 	if o.Local != nil {
 		approveMore = c.localApprovers(ctx, o.Local)
 	}
-	state, err := c.watch(ctx, r, func(s *State) error {
+	state, err := c.watch(ctx, r, func(s *report) error {
 		if p := s.Progress; o.Progress != nil {
 			o.Progress(party.Progress{Stage: "request " + r.Hash().Short() + ": " + p.String()})
 		}
@@ -61,22 +67,22 @@ func (c *Client) Sign(ctx context.Context, r *request.Request, message *request.
 }
 
 // Wait returns the state in which a request ends, and shows each one before it.
-func (c *Client) Wait(ctx context.Context, from *State, show func(*State)) (*State, error) {
-	if from.standing.GetEnding() != nil {
+func (c *Client) Wait(ctx context.Context, from *filed.State, show func(*filed.State)) (*filed.State, error) {
+	if from.Outcome != request.Open {
 		return from, nil
 	}
-	return c.watch(ctx, from.request, func(s *State) error {
-		show(s)
+	return c.watch(ctx, from.Request, func(s *report) error {
+		show(s.State)
 		return nil
 	})
 }
 
 // watch follows a request on both servers, through their restarts, until one
 // reports an ending. It calls seen, from this goroutine, with each new state.
-func (c *Client) watch(ctx context.Context, r *request.Request, seen func(*State) error) (*State, error) {
+func (c *Client) watch(ctx context.Context, r *request.Request, seen func(*report) error) (*filed.State, error) {
 	type update struct {
 		server int
-		state  *State
+		state  *report
 		err    error
 	}
 	var polling sync.WaitGroup
@@ -86,7 +92,7 @@ func (c *Client) watch(ctx context.Context, r *request.Request, seen func(*State
 	updates := make(chan update)
 	for i, server := range c.servers {
 		polling.Go(func() {
-			c.poll(watching, server, r, func(state *State, err error) {
+			c.poll(watching, server, r, func(state *report, err error) {
 				select {
 				case updates <- update{i, state, err}:
 				case <-watching.Done():
@@ -95,7 +101,7 @@ func (c *Client) watch(ctx context.Context, r *request.Request, seen func(*State
 		})
 	}
 
-	var states [2]*State
+	var states [2]*report
 	var errs [2]error
 	for {
 		select {
@@ -103,15 +109,15 @@ func (c *Client) watch(ctx context.Context, r *request.Request, seen func(*State
 			if ctx.Err() != nil {
 				return nil, context.Cause(ctx)
 			}
-			return nil, errors.Join(refusef("%w; if it was signed in time, `quorate request fetch %s` gets the signature", ErrExpired, r.Hash()), blame(errs))
+			return nil, errors.Join(refusef("%w; if it was signed in time, `quorate request fetch %s` gets the signature", request.ErrExpired, r.Hash()), blame(errs))
 		case u := <-updates:
 			states[u.server], errs[u.server] = u.state, u.err
 			switch other := states[1-u.server]; {
 			case lasting(errs[0]) && lasting(errs[1]):
 				return nil, blame(errs)
 			case u.err != nil:
-			case u.state.standing.GetEnding() != nil:
-				return u.state, nil
+			case u.state.Outcome != request.Open:
+				return u.state.State, nil
 			case other == nil || other.rank() <= u.state.rank():
 				if err := seen(u.state); err != nil {
 					return nil, err
@@ -122,18 +128,18 @@ func (c *Client) watch(ctx context.Context, r *request.Request, seen func(*State
 }
 
 // poll reports each change in one server's reply, and each failure to get it.
-func (c *Client) poll(ctx context.Context, server asyncpb.AsyncClient, r *request.Request, report func(*State, error)) {
+func (c *Client) poll(ctx context.Context, server asyncpb.AsyncClient, r *request.Request, tell func(*report, error)) {
 	id := r.Hash()
 	in := &asyncpb.GetRequest{Id: id[:], StandingOnly: true}
 	for retry := Backoff(0); ctx.Err() == nil; {
 		calling, cancel := context.WithTimeout(ctx, LongPoll+CallTimeout)
 		answer, err := server.Get(calling, in)
 		cancel()
-		var state *State
+		var state *report
 		if err == nil {
-			state, err = c.state(r, answer.GetStanding())
+			state, err = c.report(r, answer.GetStanding())
 		}
-		report(state, err)
+		tell(state, err)
 		if in.SeenVersion = answer.GetVersion(); in.GetSeenVersion() == 0 || err != nil {
 			Sleep(ctx, retry.Next())
 		} else {
@@ -150,15 +156,15 @@ func lasting(err error) bool {
 
 // localApprovers returns a function that adds an approval whenever the servers
 // can do no more without one.
-func (c *Client) localApprovers(ctx context.Context, local *Local) func(*State) error {
+func (c *Client) localApprovers(ctx context.Context, local *Local) func(*report) error {
 	rest, given := local.Signers, 0
 	for i := 1; len(local.Signers) == 0 && i <= c.manifest.Signers(); i++ {
 		rest = append(rest, i)
 	}
 	var refusals []error
-	return func(s *State) error {
+	return func(s *report) error {
 		p := s.Progress
-		if !s.standing.GetNeedsApproval() || len(p.Approved)+len(p.SetAside) < given {
+		if !s.needsApproval || len(p.Approved)+len(p.SetAside) < given {
 			return nil
 		}
 		for goal := given + max(1, p.Threshold-len(p.Approved)); given < goal; rest = rest[1:] {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"slices"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/audit"
@@ -12,7 +11,6 @@ import (
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/service/approvals"
-	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/party"
 )
@@ -59,23 +57,36 @@ func waiting(papers *async.Papers) *approvals.Waiting {
 	return w
 }
 
-// Approve applies the signer's policy, computes μ from the message, records the
-// decision, and only then seals the share.
+// Approve is the operator's approval. It applies the signer's policy, computes μ
+// from the message, records the decision, and only then seals the share.
 func (a *Approver) Approve(ctx context.Context, papers *async.Papers, own *request.Message) (*async.Envelope, error) {
+	return a.approve(ctx, papers, own, a.env.AdmitInPerson)
+}
+
+// ApproveUnasked is Approve where no person has seen the request. It refuses one
+// for which the policy asks for a person.
+func (a *Approver) ApproveUnasked(ctx context.Context, papers *async.Papers, own *request.Message) (*async.Envelope, error) {
+	return a.approve(ctx, papers, own, a.env.Admit)
+}
+
+func (a *Approver) approve(ctx context.Context, papers *async.Papers, own *request.Message,
+	admit func(context.Context, *request.Request, io.Reader) (*party.Admission, error),
+) (*async.Envelope, error) {
 	call, err := papers.Verify(a.env.Manifest)
 	if err != nil {
 		return nil, err
 	}
 	var admission *party.Admission
 	if err := waiting(papers).WithMessage(ctx, own, func(message io.Reader) (err error) {
-		admission, err = a.env.Admit(ctx, papers.Request, message)
+		admission, err = admit(ctx, papers.Request, message)
 		return err
 	}); err != nil {
 		return nil, err
 	}
 	decision, err := call.Approve(a.secrets())
-	admission.Finish(err)
 	if err != nil {
+		// Only a failure is a result: the signer never learns whether its approval was used.
+		admission.Finish(err)
 		return nil, err
 	}
 	return &async.Envelope{Request: papers.Request.Hash(), Decision: decision}, nil
@@ -100,16 +111,4 @@ func (a *Approver) Deny(ctx context.Context, papers *async.Papers, reason string
 
 func (a *Approver) secrets() *group.Secrets {
 	return &group.Secrets{Party: a.env.Party, Identity: a.env.Identity, Share: a.env.Share}
-}
-
-// CheckUndecided returns an error if the servers have this signer's answer.
-func (a *Approver) CheckUndecided(p *review.Progress) error {
-	self := a.env.Party.Index
-	switch {
-	case slices.Contains(p.Approved, self):
-		return refusef("%w: %s has approved this request", async.ErrRepeated, a.env.Party)
-	case slices.ContainsFunc(p.Denied, func(n review.Note) bool { return n.Signer == self }):
-		return refusef("%w: %s has denied this request", async.ErrRepeated, a.env.Party)
-	}
-	return nil
 }

@@ -17,15 +17,6 @@ import (
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
-// The limits that docs/approvals.md states, beside those in asyncclient.
-const (
-	// MaxHeld bounds the bytes of their short messages, and MaxHeldLong those of
-	// the ones over async.MaxMessage, so that neither kind crowds out the other.
-	MaxHeld, MaxHeldLong = 1 << 30, 16 << 30
-	// KeepClosed is how long after its deadline a request's ending can be fetched.
-	KeepClosed = 7 * 24 * time.Hour
-)
-
 var servers = asyncclient.Servers
 
 // New returns the service of a server or a signer of an async group.

@@ -11,6 +11,8 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/service/approvals"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
@@ -79,7 +81,7 @@ func (a *autoApprover) watch(ctx context.Context, server asyncpb.AsyncClient) {
 		calling, cancel := context.WithTimeout(ctx, asyncclient.LongPoll+asyncclient.CallTimeout)
 		answer, err := server.List(calling, in)
 		cancel()
-		for _, raw := range atMost(answer.GetIds(), asyncclient.MaxOpen) {
+		for _, raw := range atMost(answer.GetIds(), filed.MaxOpen) {
 			err = errors.Join(err, a.consider(ctx, raw))
 		}
 		if in.SeenVersion = answer.GetVersion(); err == nil {
@@ -94,7 +96,7 @@ func (a *autoApprover) watch(ctx context.Context, server asyncpb.AsyncClient) {
 
 // consider returns an error if the request is worth another try soon.
 func (a *autoApprover) consider(ctx context.Context, rawID []byte) error {
-	id, err := asyncclient.ParseID(rawID)
+	id, err := filed.ParseID(rawID)
 	if err != nil {
 		return err
 	}
@@ -141,13 +143,13 @@ func (a *autoApprover) approve(ctx context.Context, id digest.Digest) (*request.
 	if rules, err := a.env.Policy.Client(r.Client.Fingerprint()); err != nil || !rules.AutoApprove {
 		return nil, err
 	}
-	if err := a.approver.CheckUndecided(state.Progress); err != nil {
+	if err := (&approvals.Waiting{Progress: state.Progress}).CheckUndecided(a.env.Party); err != nil {
 		return r, err
 	}
 	if papers, _, err = client.Papers(ctx, id, true); err != nil {
 		return nil, err
 	}
-	e, err := a.approver.Approve(ctx, papers, nil)
+	e, err := a.approver.ApproveUnasked(ctx, papers, nil)
 	if err == nil {
 		_, err = client.Deliver(ctx, e)
 	}

@@ -42,7 +42,7 @@ func (g *testGroup) cheat() cheater {
 }
 
 // approved returns the hashes of these signers' approvals, which both servers hold.
-func (c cheater) approved(f filed, signers ...int) (set async.Set, envelopes []*async.Envelope) {
+func (c cheater) approved(f filing, signers ...int) (set async.Set, envelopes []*async.Envelope) {
 	c.t.Helper()
 	for _, signer := range signers {
 		e := f.approval(signer)
@@ -54,7 +54,7 @@ func (c cheater) approved(f filed, signers ...int) (set async.Set, envelopes []*
 }
 
 // job is the order that a request's approvals permit, with the cheater's own share.
-func (c cheater) job(f filed, set async.Set) mpcsign.Job {
+func (c cheater) job(f filing, set async.Set) mpcsign.Job {
 	c.t.Helper()
 	share, err := c.Box(f.id).Combine(set)
 	check(c.t, err)
@@ -109,7 +109,7 @@ func TestCheatingServer(t *testing.T) {
 		good.signed()
 		synctest.Wait()
 		c.declined(permitted, good.id, set, nil)
-		refused(t, g.client.File(t.Context(), good.request, request.Bytes(good.message)), asyncclient.ErrSigned)
+		refused(t, g.client.File(t.Context(), good.request, request.Bytes(good.message)), request.ErrSigned)
 
 		// Nor does that signature pass for the other request's, with a server or a client.
 		signed := &asyncpb.Ending{Outcome: asyncpb.Ending_OUTCOME_SIGNED, Signature: signature}
@@ -218,7 +218,7 @@ func TestCheatingServerReportsAFalseEnding(t *testing.T) {
 		})
 		message := request.Bytes(nil)
 		_, err := g.client.Sign(t.Context(), g.request(request.Input{Message: message}, time.Hour), message, asyncclient.Options{})
-		refused(t, err, asyncclient.ErrDenied)
+		refused(t, err, request.ErrDenied)
 		if g.openOn(1) > 0 {
 			t.Error("the request is still open on the honest server")
 		}

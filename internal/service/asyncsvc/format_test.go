@@ -34,7 +34,7 @@ func TestVersion1(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if r.Reason != "because" || !errors.Is(asyncclient.EndingError(closed.GetStanding()), asyncclient.ErrCancelled) || !slices.Equal(closed.GetStanding().GetApproved(), []uint32{1}) {
+	if r.Reason != "because" || !errors.Is(asyncclient.EndingError(closed.GetStanding()), request.ErrCancelled) || !slices.Equal(closed.GetStanding().GetApproved(), []uint32{1}) {
 		t.Errorf("read %v", closed.GetStanding())
 	}
 

@@ -42,7 +42,7 @@ func TestARunThatHeldAKeyIsReplaced(t *testing.T) {
 		lost := []float64{g.Server(1).Metric(series), g.Server(2).Metric(series)}
 		first, second := g.file("one"), g.file("two")
 		time.Sleep(5 * time.Second)
-		for _, f := range []filed{first, second} {
+		for _, f := range []filing{first, second} {
 			f.approve(1, 2)
 			f.signed()
 		}

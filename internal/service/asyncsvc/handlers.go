@@ -12,6 +12,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/feed"
 	"github.com/quorate/quorate/internal/transport"
@@ -75,9 +76,9 @@ func (s *server) reserve(d *openRequest) (*openRequest, error) {
 	others := maps.Clone(s.arriving)
 	maps.Copy(others, s.requests)
 	maps.DeleteFunc(others, func(_ digest.Digest, other *openRequest) bool { return hasEnded(other) })
-	own, room := 0, int64(MaxHeld)
+	own, room := 0, int64(filed.MaxHeld)
 	if asyncclient.IsLong(d.request) {
-		room = MaxHeldLong
+		room = filed.MaxHeldLong
 	}
 	for _, other := range others {
 		if other.request.Client.Equal(d.request.Client) {
@@ -91,15 +92,15 @@ func (s *server) reserve(d *openRequest) (*openRequest, error) {
 	switch {
 	case others[d.id] != nil:
 		return nil, transport.Busy("this request is being filed already")
-	case own >= asyncclient.MaxOpenPerClient:
+	case own >= filed.MaxOpenPerClient:
 		return nil, refusef("this client has %d open requests, which is the limit; %s", own, next)
-	case len(others) >= asyncclient.MaxOpen:
+	case len(others) >= filed.MaxOpen:
 		return nil, refusef("there are %d open requests, which is the limit; %s", len(others), next)
 	case !d.hasMessage || d.request.Size <= room:
 	case asyncclient.IsLong(d.request):
 		d.hasMessage = false // Its signers bring their own copies.
 	default:
-		return nil, refusef("the messages of the open requests would exceed %d MiB, which is the limit; %s", MaxHeld>>20, next)
+		return nil, refusef("the messages of the open requests would exceed %d MiB, which is the limit; %s", filed.MaxHeld>>20, next)
 	}
 	s.arriving[d.id] = d
 	return nil, nil
@@ -157,7 +158,7 @@ func mayName(ctx context.Context, r *request.Request) bool {
 
 // find returns a request that is in memory, or else the record of its ending.
 func (s *server) find(ctx context.Context, rawID []byte) (*openRequest, *asyncpb.Closed, error) {
-	id, err := asyncclient.ParseID(rawID)
+	id, err := filed.ParseID(rawID)
 	if err != nil {
 		return nil, nil, err
 	}

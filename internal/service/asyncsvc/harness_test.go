@@ -16,6 +16,7 @@ import (
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/service/approvals"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/asyncsvc"
@@ -139,8 +140,8 @@ func (g *testGroup) resign(r *request.Request) {
 	check(g.t, err)
 }
 
-// A filed request is open on both servers.
-type filed struct {
+// A filing is a request that is open on both servers.
+type filing struct {
 	*testGroup
 	id      digest.Digest
 	request *request.Request
@@ -154,17 +155,17 @@ func (g *testGroup) request(job request.Input, window time.Duration) *request.Re
 	return r
 }
 
-func (g *testGroup) file(message string) filed {
+func (g *testGroup) file(message string) filing {
 	g.t.Helper()
 	return g.fileFor(message, time.Hour)
 }
 
-func (g *testGroup) fileFor(message string, window time.Duration) filed {
+func (g *testGroup) fileFor(message string, window time.Duration) filing {
 	g.t.Helper()
 	job := request.Input{Message: request.Bytes([]byte(message)), Context: "test", Reason: "because"}
 	r := g.request(job, window)
 	check(g.t, g.client.File(g.t.Context(), r, job.Message))
-	return filed{g, r.Hash(), r, []byte(message)}
+	return filing{g, r.Hash(), r, []byte(message)}
 }
 
 // approver is a signer as its operator's commands have it.
@@ -180,7 +181,7 @@ func (g *testGroup) reviewer(signer int) *approvals.Reviewer {
 	return approvals.NewReviewer(g.machine(group.Signer(signer)).Env(), g.approver(signer).Inbox())
 }
 
-func (f filed) papers() *async.Papers {
+func (f filing) papers() *async.Papers {
 	f.t.Helper()
 	papers, _, err := f.client.Papers(f.t.Context(), f.id, true)
 	check(f.t, err)
@@ -188,7 +189,7 @@ func (f filed) papers() *async.Papers {
 }
 
 // approval is a signer's approval, not yet delivered.
-func (f filed) approval(signer int) *async.Envelope {
+func (f filing) approval(signer int) *async.Envelope {
 	f.t.Helper()
 	a := f.approver(signer)
 	papers, _, err := a.Client().Papers(f.t.Context(), f.id, true)
@@ -198,24 +199,24 @@ func (f filed) approval(signer int) *async.Envelope {
 	return e
 }
 
-func (f filed) deliver(e *async.Envelope) error {
+func (f filing) deliver(e *async.Envelope) error {
 	_, err := f.client.Deliver(f.t.Context(), e)
 	return err
 }
 
-func (f filed) approve(signers ...int) {
+func (f filing) approve(signers ...int) {
 	f.t.Helper()
 	for _, i := range signers {
 		check(f.t, f.deliver(f.approval(i)))
 	}
 }
 
-func (f filed) deny(signer int, reason string) error {
+func (f filing) deny(signer int, reason string) error {
 	f.t.Helper()
 	return f.approver(signer).Inbox().Deny(f.t.Context(), f.id, reason)
 }
 
-func (f filed) state() *asyncclient.State {
+func (f filing) state() *filed.State {
 	f.t.Helper()
 	state, err := f.client.State(f.t.Context(), f.id)
 	check(f.t, err)
@@ -223,7 +224,7 @@ func (f filed) state() *asyncclient.State {
 }
 
 // stalled waits until both servers can do no more, with the request open.
-func (f filed) stalled() *asyncclient.State {
+func (f filing) stalled() *filed.State {
 	f.t.Helper()
 	eventually(f.t, "the servers need another approval", func() bool {
 		standings := f.standings()
@@ -236,7 +237,7 @@ func (f filed) stalled() *asyncclient.State {
 }
 
 // standings has the word of each server that answers.
-func (f filed) standings() (standings []*asyncpb.Standing) {
+func (f filing) standings() (standings []*asyncpb.Standing) {
 	for i := range servers {
 		if reply, err := asyncpb.NewAsyncClient(f.Client().Session().Dial(servers[i])).Get(f.t.Context(), &asyncpb.GetRequest{Id: f.id[:], StandingOnly: true}); err == nil {
 			standings = append(standings, reply.GetStanding())
@@ -246,7 +247,7 @@ func (f filed) standings() (standings []*asyncpb.Standing) {
 }
 
 // review shows the request to a signer.
-func (f filed) review(signer int, own *request.Message) (*review.Sheet, error) {
+func (f filing) review(signer int, own *request.Message) (*review.Sheet, error) {
 	f.t.Helper()
 	w, err := f.approver(signer).Inbox().Get(f.t.Context(), f.id)
 	check(f.t, err)
@@ -255,11 +256,11 @@ func (f filed) review(signer int, own *request.Message) (*review.Sheet, error) {
 
 // ending returns the first ending that the client hears of, once the other server
 // has caught up, if it runs.
-func (f filed) ending() *asyncclient.State {
+func (f filing) ending() *filed.State {
 	f.t.Helper()
 	ctx, cancel := context.WithTimeout(f.t.Context(), patience)
 	defer cancel()
-	state, err := f.client.Wait(ctx, f.state(), func(*asyncclient.State) {})
+	state, err := f.client.Wait(ctx, f.state(), func(*filed.State) {})
 	check(f.t, err)
 	eventually(f.t, "no server has the request open", func() bool {
 		return !slices.ContainsFunc(f.standings(), func(s *asyncpb.Standing) bool { return s.GetEnding() == nil })
@@ -268,7 +269,7 @@ func (f filed) ending() *asyncclient.State {
 }
 
 // signed waits for the signature, and has the standard library verify it.
-func (f filed) signed() *asyncclient.State {
+func (f filing) signed() *filed.State {
 	f.t.Helper()
 	state := f.ending()
 	check(f.t, state.Err())

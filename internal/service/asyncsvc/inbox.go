@@ -6,7 +6,7 @@ import (
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/approvals"
-	"github.com/quorate/quorate/internal/service/asyncclient"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 )
 
 // Inbox returns the requests that wait on the servers, for a person to decide.
@@ -17,7 +17,7 @@ func (a *Approver) Inbox() approvals.Inbox { return inbox{a} }
 type inbox struct{ approver *Approver }
 
 func (in inbox) List(ctx context.Context) ([]*approvals.Waiting, error) {
-	return asyncclient.EachOpen(ctx, in.approver.client, func(ctx context.Context, id digest.Digest) (*approvals.Waiting, error) {
+	return filed.EachOpen(ctx, in.approver.client, func(ctx context.Context, id digest.Digest) (*approvals.Waiting, error) {
 		return in.get(ctx, id, false)
 	})
 }

@@ -10,9 +10,9 @@ import (
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/service/approvals"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/asyncclient"
-	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
@@ -25,11 +25,11 @@ func (zeros) ReadAt(p []byte, _ int64) (int, error) {
 
 var longMessage = request.At(zeros{}, async.MaxMessage+1)
 
-func (g *testGroup) fileLong() filed {
+func (g *testGroup) fileLong() filing {
 	g.t.Helper()
 	r := g.request(request.Input{Message: longMessage}, time.Hour)
 	check(g.t, g.client.File(g.t.Context(), r, longMessage))
-	return filed{testGroup: g, id: r.Hash(), request: r}
+	return filing{testGroup: g, id: r.Hash(), request: r}
 }
 
 func TestLongMessageIsStreamed(t *testing.T) {
@@ -79,7 +79,7 @@ func TestLongMessageWithoutRoomIsCheckedButNotKept(t *testing.T) {
 		g := newGroup(t, 2, 3)
 		// An upload that has only begun takes the room.
 		other := g.request(request.Input{Message: request.Bytes(nil)}, time.Hour)
-		other.Size = asyncsvc.MaxHeldLong - async.MaxMessage
+		other.Size = filed.MaxHeldLong - async.MaxMessage
 		g.resign(other)
 		for i := range servers {
 			upload, err := g.direct(g.Client().Machine, i).File(t.Context())

@@ -14,8 +14,8 @@ import (
 	"github.com/quorate/quorate/internal/key/group/grouptest"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/approvals/review"
-	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
@@ -51,7 +51,7 @@ func TestBadApprovalsLeaveTheRequestUsable(t *testing.T) {
 		late := f.approval(3)
 		check(t, f.deliver(second))
 		f.signed()
-		refused(t, f.deliver(late), asyncclient.ErrSigned)
+		refused(t, f.deliver(late), request.ErrSigned)
 	})
 }
 
@@ -63,13 +63,13 @@ func TestExpiry(t *testing.T) {
 		late := f.approval(2)
 		time.Sleep(time.Until(f.request.Deadline) - time.Nanosecond)
 		f.stalled()
-		if err := f.ending().Err(); !errors.Is(err, asyncclient.ErrExpired) || !strings.Contains(err.Error(), "1 of 2 approvals") {
+		if err := f.ending().Err(); !errors.Is(err, request.ErrExpired) || !strings.Contains(err.Error(), "1 of 2 approvals") {
 			t.Fatalf("got %v", err)
 		}
 		if late := time.Since(f.request.Deadline); late != 0 {
 			t.Errorf("it ended %v after its deadline", late)
 		}
-		refused(t, f.deliver(late), asyncclient.ErrExpired)
+		refused(t, f.deliver(late), request.ErrExpired)
 		f.erased()
 	})
 }
@@ -86,7 +86,7 @@ func TestDenials(t *testing.T) {
 
 		check(t, f.deny(3, ""))
 		err := f.ending().Err()
-		if !errors.Is(err, asyncclient.ErrDenied) || !strings.Contains(err.Error(), "signer-1 denied: wrong ⟦U+001B⟧[2Jtag; signer-3 denied") {
+		if !errors.Is(err, request.ErrDenied) || !strings.Contains(err.Error(), "signer-1 denied: wrong ⟦U+001B⟧[2Jtag; signer-3 denied") {
 			t.Errorf("got %v", err)
 		}
 		f.erased()
@@ -126,7 +126,7 @@ func TestServersAdmitForThemselves(t *testing.T) {
 		message, ctx := request.Bytes([]byte("a release")), t.Context()
 		r := g.request(request.Input{Message: message}, time.Hour)
 		refused(t, g.client.File(ctx, r, request.Bytes([]byte("A RELEASE"))), request.ErrOtherMessage)
-		filed{testGroup: g, id: r.Hash()}.erased()
+		filing{testGroup: g, id: r.Hash()}.erased()
 
 		stranger := g.Stranger("stranger")
 		theirs, err := request.New(ctx, g.manifest, stranger.Session().Identity, request.Input{Message: message}, time.Hour)
@@ -145,13 +145,13 @@ func TestServersAdmitForThemselves(t *testing.T) {
 func TestLimitsOnOpenRequests(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := newGroup(t, 2, 3)
-		var last filed
-		for range asyncclient.MaxOpenPerClient {
+		var last filing
+		for range filed.MaxOpenPerClient {
 			last = g.file("")
 		}
 		check(t, g.client.File(t.Context(), last.request, nil)) // the same one again
 		r := g.request(request.Input{Message: request.Bytes(nil)}, time.Hour)
-		refused(t, g.client.File(t.Context(), r, nil), fmt.Errorf("this client has %d open requests", asyncclient.MaxOpenPerClient))
+		refused(t, g.client.File(t.Context(), r, nil), fmt.Errorf("this client has %d open requests", filed.MaxOpenPerClient))
 		check(t, g.client.Cancel(t.Context(), last.id))
 		check(t, g.client.File(t.Context(), r, nil))
 
@@ -163,16 +163,16 @@ func TestLimitsOnOpenRequests(t *testing.T) {
 			r.Client, r.Size = grouptest.Identity(t).Public(), size
 			return s.Reserve(&r)
 		}
-		const large = asyncsvc.MaxHeld / async.MaxMessage
+		const large = filed.MaxHeld / async.MaxMessage
 		for range large {
 			check(t, reserve(async.MaxMessage))
 		}
 		refused(t, reserve(1), errors.New("would exceed 1024 MiB"))
-		check(t, reserve(asyncsvc.MaxHeldLong)) // long messages have room of their own
-		for range asyncclient.MaxOpen - large - 1 {
+		check(t, reserve(filed.MaxHeldLong)) // long messages have room of their own
+		for range filed.MaxOpen - large - 1 {
 			check(t, reserve(0))
 		}
-		refused(t, reserve(0), fmt.Errorf("there are %d open requests", asyncclient.MaxOpen))
+		refused(t, reserve(0), fmt.Errorf("there are %d open requests", filed.MaxOpen))
 	})
 }
 
@@ -182,7 +182,7 @@ func TestWhatTheSignerSees(t *testing.T) {
 		f := g.file("version 1.2\n")
 		external := g.request(request.Input{Mu: &f.request.Mu}, time.Hour)
 		check(t, g.client.File(t.Context(), external, nil))
-		unseen := filed{testGroup: g, id: external.Hash()}
+		unseen := filing{testGroup: g, id: external.Hash()}
 		f.approve(3)
 		g.Signer(1).EditPolicy("external_mu = true", "external_mu = false")
 

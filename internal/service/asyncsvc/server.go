@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/party"
@@ -54,7 +55,7 @@ type server struct {
 func newServer(env *party.Env) (*server, error) {
 	s := &server{
 		env: env, self: env.Party.Index - 1, store: noStore{},
-		filed: make(chan *openRequest, asyncclient.MaxOpen), ready: make(chan struct{}, 1),
+		filed: make(chan *openRequest, filed.MaxOpen), ready: make(chan struct{}, 1),
 		requests: map[digest.Digest]*openRequest{}, arriving: map[digest.Digest]*openRequest{}, news: newChangeSignal(),
 	}
 	s.peer = asyncpb.NewAsyncClient(env.Dial(servers[1-s.self]))
@@ -153,7 +154,7 @@ func (s *server) restore(disk diskStore) error {
 	if err != nil {
 		return err
 	}
-	s.filed = make(chan *openRequest, asyncclient.MaxOpen+len(ids))
+	s.filed = make(chan *openRequest, filed.MaxOpen+len(ids))
 	for _, id := range ids {
 		r, err := disk.request(id)
 		if err != nil {

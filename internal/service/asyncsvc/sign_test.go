@@ -67,7 +67,7 @@ func TestSignsAtEverySize(t *testing.T) {
 }
 
 // damagedApproval is from a signer that does not notice the damage to its share.
-func (f filed) damagedApproval(signer int) *async.Envelope {
+func (f filing) damagedApproval(signer int) *async.Envelope {
 	f.t.Helper()
 	secrets := *f.Dealt.Of(group.Signer(signer))
 	secrets.Share = secrets.Share.Clone()
@@ -112,7 +112,7 @@ func TestDamagedAndShiftedShares(t *testing.T) {
 }
 
 // shiftedApproval is of a share moved along the kernel of [A | I], which keeps its t_i.
-func (f filed) shiftedApproval(signer int) *async.Envelope {
+func (f filing) shiftedApproval(signer int) *async.Envelope {
 	f.t.Helper()
 	secrets := f.Dealt.Of(group.Signer(signer))
 	d := f.manifest.Params().NewSecret()
@@ -151,14 +151,14 @@ func TestPolicyAndPersonMix(t *testing.T) {
 		f.signed()
 
 		for p, want := range map[group.Party][]audit.Event{
-			group.Signer(1): {audit.Allowed, audit.Done}, group.Signer(2): {audit.Refused}, group.Signer(3): nil,
-			group.Signer(4): {audit.Allowed, audit.Done}, servers[0]: {audit.Allowed, audit.Done}, servers[1]: {audit.Allowed, audit.Done},
+			group.Signer(1): {audit.Allowed}, group.Signer(2): {audit.Refused}, group.Signer(3): nil,
+			group.Signer(4): {audit.Allowed}, servers[0]: {audit.Allowed, audit.Done}, servers[1]: {audit.Allowed, audit.Done},
 		} {
 			if got := g.machine(p).Events(f.request.ID); !slices.Equal(got, want) {
 				t.Errorf("the log of %s holds %v, want %v", p, got, want)
 			}
 		}
-		refused(t, g.client.Cancel(t.Context(), f.id), asyncclient.ErrSigned)
+		refused(t, g.client.Cancel(t.Context(), f.id), request.ErrSigned)
 	})
 }
 
@@ -167,7 +167,7 @@ func TestWaitShowsProgressAndCancelsWhenInterrupted(t *testing.T) {
 		g := newGroup(t, 3, 5)
 		message := request.Bytes(nil)
 		r := g.request(request.Input{Message: message}, time.Hour)
-		f := filed{g, r.Hash(), r, nil}
+		f := filing{g, r.Hash(), r, nil}
 		ctx, interrupt := context.WithCancel(t.Context())
 		stages, result := make(chan string, 100), make(chan error)
 		go func() {
@@ -193,7 +193,7 @@ func TestWaitShowsProgressAndCancelsWhenInterrupted(t *testing.T) {
 		if err := <-result; !errors.Is(err, context.Canceled) {
 			t.Errorf("got %v", err)
 		}
-		refused(t, f.state().Err(), asyncclient.ErrCancelled)
+		refused(t, f.state().Err(), request.ErrCancelled)
 	})
 }
 

@@ -19,6 +19,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
@@ -241,19 +242,19 @@ func (s diskStore) load(id digest.Digest) (*stored, error) {
 	return st, err
 }
 
-// sweep removes the records of requests whose deadline is KeepClosed past. Until
+// sweep removes the records of requests whose deadline is filed.KeepEnded past. Until
 // its deadline, a record is what stops a request from being filed again.
 func (s diskStore) sweep(now time.Time) error {
 	names, err := s.list(closedDir)
 	for _, name := range names {
 		file := s.home.Path(path.Join(closedDir, name))
-		if info, err := os.Stat(file); err != nil || now.Sub(info.ModTime()) < KeepClosed {
+		if info, err := os.Stat(file); err != nil || now.Sub(info.ModTime()) < filed.KeepEnded {
 			continue
 		}
 		var id digest.Digest
 		_ = id.UnmarshalText([]byte(name)) // Another name is that of an unfinished write.
 		c, _ := s.closed(id)
-		if r, unreadable := request.Parse(c.GetRequest()); unreadable != nil || now.Sub(r.Deadline) >= KeepClosed {
+		if r, unreadable := request.Parse(c.GetRequest()); unreadable != nil || now.Sub(r.Deadline) >= filed.KeepEnded {
 			err = errors.Join(err, os.Remove(file))
 		}
 	}

@@ -14,13 +14,13 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/asyncclient"
-	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
 // files lists what a server's home holds of the request while it is open.
-func (f filed) files(server int) (paths []string) {
+func (f filing) files(server int) (paths []string) {
 	_ = filepath.WalkDir(f.disk(server).Home.Dir(), func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && strings.Contains(path, f.id.String()) && filepath.Base(filepath.Dir(path)) != "closed" && !entry.IsDir() {
 			paths = append(paths, path)
@@ -31,11 +31,11 @@ func (f filed) files(server int) (paths []string) {
 }
 
 // path names one of the files of an open request.
-func (f filed) path(server int, name string) string {
+func (f filing) path(server int, name string) string {
 	return f.disk(server).Home.Path("requests/" + f.id.String() + "/" + name)
 }
 
-func (f filed) erased() {
+func (f filing) erased() {
 	f.t.Helper()
 	eventually(f.t, "both servers have erased the request", func() bool { return len(f.files(0))+len(f.files(1)) == 0 })
 }
@@ -102,7 +102,7 @@ func TestEitherServerTakesAnApprovalForBoth(t *testing.T) {
 		if !bytes.Equal(f.state().Signature, signature) {
 			t.Error("the signature did not survive a restart")
 		}
-		refused(t, g.client.File(t.Context(), f.request, request.Bytes(f.message)), asyncclient.ErrSigned)
+		refused(t, g.client.File(t.Context(), f.request, request.Bytes(f.message)), request.ErrSigned)
 	})
 }
 
@@ -159,10 +159,10 @@ func TestRestartAfterDamage(t *testing.T) {
 		g.start(0)
 		g.start(1)
 
-		for _, f := range []filed{halfFiled, halfClosed, lostKey, lostAll} {
+		for _, f := range []filing{halfFiled, halfClosed, lostKey, lostAll} {
 			f.erased()
 		}
-		refused(t, halfClosed.state().Err(), asyncclient.ErrCancelled)
+		refused(t, halfClosed.state().Err(), request.ErrCancelled)
 		refused(t, lostKey.state().Err(), errors.New("server-1 cannot restore it"))
 		refused(t, lostAll.state().Err(), errors.New("server-1 has lost it"))
 		if p := badApproval.stalled().Progress; !slices.Equal(p.Approved, []int{1}) {
@@ -220,7 +220,7 @@ func TestSweep(t *testing.T) {
 		for _, c := range []struct {
 			after time.Duration
 			kept  bool
-		}{{asyncsvc.KeepClosed - time.Second, true}, {asyncsvc.KeepClosed, false}} {
+		}{{filed.KeepEnded - time.Second, true}, {filed.KeepEnded, false}} {
 			check(t, disk.Sweep(f.request.Deadline.Add(c.after)))
 			if _, err := disk.Closed(f.id); (err == nil) != c.kept {
 				t.Errorf("%v after the deadline: %v", c.after, err)
@@ -260,6 +260,6 @@ func TestClockThatStartsBehindLosesNoRequest(t *testing.T) {
 		check(t, g.disk(0).PutRequest(&r, g.newKey(&r)))
 
 		g.restart(0)
-		check(t, filed{testGroup: g, id: r.Hash()}.state().Err())
+		check(t, filing{testGroup: g, id: r.Hash()}.state().Err())
 	})
 }

@@ -16,7 +16,7 @@ import (
 )
 
 // denial is a signer's denial, not yet delivered.
-func (f filed) denial(signer int, reason string) *async.Envelope {
+func (f filing) denial(signer int, reason string) *async.Envelope {
 	f.t.Helper()
 	e, err := f.approver(signer).Deny(f.t.Context(), f.papers(), reason)
 	check(f.t, err)
@@ -25,12 +25,12 @@ func (f filed) denial(signer int, reason string) *async.Envelope {
 
 // recordAt waits until the request is closed as denied, and returns one server's
 // own record of it.
-func (f filed) recordAt(server int) *review.Progress {
+func (f filing) recordAt(server int) *review.Progress {
 	f.t.Helper()
 	f.erased()
 	closed, err := f.disk(server).Closed(f.id)
 	check(f.t, err)
-	refused(f.t, asyncclient.EndingError(closed.GetStanding()), asyncclient.ErrDenied)
+	refused(f.t, asyncclient.EndingError(closed.GetStanding()), request.ErrDenied)
 	return asyncclient.ProgressOf(f.manifest, closed.GetStanding())
 }
 
@@ -38,7 +38,7 @@ func TestBothServersRecordWhoDenied(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := newGroup(t, 2, 3)
 		want := []review.Note{{Signer: 1, Reason: "wrong tag"}, {Signer: 3, Reason: "too early"}}
-		denyAtFirst := func(f filed) {
+		denyAtFirst := func(f filing) {
 			for _, n := range want {
 				_, err := g.direct(g.Client().Machine, 0).Decide(t.Context(), &asyncpb.DecideRequest{Id: f.id[:], Decision: f.denial(n.Signer, string(n.Reason)).Decision})
 				check(t, err)
@@ -106,7 +106,7 @@ func TestRequestThatReachesOneServerEnds(t *testing.T) {
 		})
 		r := g.request(request.Input{Message: request.Bytes(nil)}, time.Hour)
 		refused(t, g.client.File(t.Context(), r, nil), errors.New("server-2"))
-		f := filed{testGroup: g, id: r.Hash()}
+		f := filing{testGroup: g, id: r.Hash()}
 		time.Sleep(10 * time.Minute)
 		check(t, f.state().Err())
 		time.Sleep(time.Minute)

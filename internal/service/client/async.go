@@ -19,5 +19,8 @@ func signByApproval(ctx context.Context, s *Session, req *request.Request, messa
 	} else if len(o.With) > 0 {
 		return nil, fault.Input(errors.New("in profile async any signers may approve, so the client cannot choose them; leave out --with"))
 	}
+	if s.Local == nil {
+		options.Filed = o.Filed
+	}
 	return asyncclient.New(s.Manifest, s.Dial).Sign(ctx, req, message, options)
 }

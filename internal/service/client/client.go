@@ -15,10 +15,12 @@ import (
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/config"
+	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/catchup"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
@@ -127,10 +129,13 @@ type Options struct {
 	// With lists the signers that may be used. Empty means any.
 	With []int
 	// Timeout bounds the request, from when the message has first been read. If
-	// it is zero, the context's deadline does, or else DefaultTimeout.
+	// it is zero, the context's deadline does, or else DefaultTimeout; but a request
+	// that turns out to need people then gets filed.DefaultWindow.
 	Timeout time.Duration
 	// Progress, if set, is told how a slow signature is going.
 	Progress func(party.Progress)
+	// Filed, if set, is told of a request that has been left for signers to approve.
+	Filed func(*request.Request)
 }
 
 // DefaultTimeout is the time that a request gets if nobody chose one.
@@ -141,7 +146,7 @@ func DefaultTimeout(profile group.Profile, size int64) time.Duration {
 	case group.ProfileMPC:
 		base = 15 * time.Minute // enough to preprocess from nothing
 	case group.ProfileAsync:
-		base = 5 * time.Minute
+		base = filed.DefaultWindow
 	case group.ProfileCoordinator:
 	}
 	return min(base+time.Duration(min(size/slowRate, 1<<30))*time.Second, request.MaxWindow)
@@ -169,6 +174,12 @@ var profiles = map[group.Profile]signFunc{
 func (c *Client) Sign(ctx context.Context, job request.Input, o Options) (*Result, error) {
 	var result *Result
 	var deadline time.Time
+	tell := o.Filed
+	o.Filed = func(r *request.Request) {
+		if deadline = r.Deadline; tell != nil {
+			tell(r)
+		}
+	}
 	err := c.do(ctx, &deadline, func(s *Session) error {
 		req, err := s.Request(ctx, job, o)
 		if err != nil {
@@ -281,6 +292,9 @@ func (s *Session) sign(ctx context.Context, req *request.Request, message *reque
 		o.Progress = func(party.Progress) {}
 	}
 	signed, err := sign(ctx, s, req, message, o)
+	if policy.AwaitsPerson(err) && s.Manifest.Profile != group.ProfileAsync && ctx.Err() == nil {
+		req, signed, err = s.awaitPeople(ctx, req, message, o)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/audit"
+	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/protocol/coordinator"
 	"github.com/quorate/quorate/internal/service/feed"
@@ -177,6 +178,8 @@ func (l *leader) rounds(ctx context.Context, job coordinator.SignParams) (coordi
 func (l *leader) noteFailure(signer int, err error) {
 	c := down
 	switch {
+	case errors.Is(err, fault.ErrRefused) && policy.AwaitsPerson(err):
+		return
 	case errors.Is(err, errSlow):
 		c = slow
 	case errors.Is(err, fault.ErrRefused), errors.Is(err, fault.ErrInput):

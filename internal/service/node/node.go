@@ -26,6 +26,7 @@ import (
 	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/service/coordsvc"
 	"github.com/quorate/quorate/internal/service/epochsvc"
+	"github.com/quorate/quorate/internal/service/inboxsvc"
 	"github.com/quorate/quorate/internal/service/mpcsvc"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
@@ -262,7 +263,14 @@ func (n *Node) begin(e *epoch) (err error) {
 	if leader, ok := e.service.(party.Leader); ok {
 		n.intake.register(e.routes, e.env, leader)
 	}
-	e.stop = sync.OnceFunc(n.run(e.service))
+	stopInbox := func() {}
+	if m.Profile != group.ProfileAsync {
+		inbox := inboxsvc.New(e.env, e.service)
+		inbox.Register(e.routes)
+		stopInbox = n.run(inbox)
+	}
+	stop := n.run(e.service)
+	e.stop = sync.OnceFunc(func() { stopInbox(); stop() })
 	return nil
 }
 

@@ -16,6 +16,7 @@ import (
 	"github.com/quorate/quorate/internal/base/link"
 	"github.com/quorate/quorate/internal/home/audit"
 	"github.com/quorate/quorate/internal/home/config"
+	"github.com/quorate/quorate/internal/home/inbox"
 	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
@@ -67,7 +68,9 @@ type Env struct {
 	Metrics prometheus.Registerer
 	Dialer  transport.Dialer
 
-	clients clientKeys
+	clients    clientKeys
+	firstInbox sync.Once
+	inbox      *inbox.Box
 }
 
 // A Service is a profile's part of a node, for one epoch.

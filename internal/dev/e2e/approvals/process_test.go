@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/service/client"
@@ -91,7 +92,7 @@ func (o open) deliver(e *async.Envelope) {
 	})
 }
 
-func (o open) state() (state *asyncclient.State) {
+func (o open) state() (state *filed.State) {
 	o.t.Helper()
 	daemontest.Eventually(o.t, func() (err error) {
 		state, err = o.client.State(o.t.Context(), o.request.Hash())
@@ -100,7 +101,7 @@ func (o open) state() (state *asyncclient.State) {
 	return state
 }
 
-func (o open) verify(state *asyncclient.State) {
+func (o open) verify(state *filed.State) {
 	o.t.Helper()
 	must(o.t, state.Err())
 	must(o.t, mldsa.Verify(o.Manifest.Key.Std(), []byte(message), state.Signature, nil))
@@ -174,7 +175,7 @@ func TestSIGKILLAtEachStep(t *testing.T) {
 	}
 
 	wait := func() {
-		state, err := o.client.Wait(t.Context(), o.state(), func(*asyncclient.State) {})
+		state, err := o.client.Wait(t.Context(), o.state(), func(*filed.State) {})
 		must(t, err)
 		o.verify(state)
 	}
@@ -235,7 +236,7 @@ func timeLastApproval(o open, threshold int) time.Duration {
 	})
 	var began time.Time
 	delivered := make(chan error, 1)
-	state, err := o.client.Wait(o.t.Context(), from, func(*asyncclient.State) {
+	state, err := o.client.Wait(o.t.Context(), from, func(*filed.State) {
 		if began.IsZero() {
 			began = time.Now()
 			go func() {

@@ -23,6 +23,8 @@ import (
 type Sheet struct {
 	// ID is the request's hash in hexadecimal, which covers every field of it.
 	ID string `json:"id"`
+	// Batch names the open requests that were filed with this one, if there are any.
+	Batch string `json:"batch,omitempty"`
 	// Client is the name that the signer's own policy gives to ClientKey.
 	Client    Text   `json:"client"`
 	ClientKey string `json:"client_key"`
@@ -42,7 +44,7 @@ type Sheet struct {
 	Progress *Progress `json:"progress,omitempty"`
 }
 
-// Progress is how far a request has come, as the servers report it.
+// Progress is how far a request has come, as those who keep it report.
 type Progress struct {
 	Threshold int    `json:"threshold"`
 	Signers   int    `json:"signers"`
@@ -54,7 +56,7 @@ type Progress struct {
 	// LatestFailed are the signers of the last few of them. Any one, or either
 	// server, may be at fault.
 	LatestFailed [][]int `json:"latest_failed,omitempty"`
-	// Obstacle says why the servers cannot sign, though they have the approvals.
+	// Obstacle says why there is no signature, though there are approvals enough.
 	Obstacle Text `json:"obstacle,omitempty"`
 }
 
@@ -86,7 +88,7 @@ func (p *Progress) String() string {
 		s += " (the last: " + Signers(p.LatestFailed[n-1]) + ")"
 	}
 	if p.Obstacle != "" {
-		s += "; the servers cannot sign yet: " + p.Obstacle.String()
+		s += "; it cannot be signed yet: " + p.Obstacle.String()
 	}
 	return s
 }

@@ -140,7 +140,7 @@ function drawStanding() {
           ...progress.denied.map(note("denied")),
           ...progress.set_aside.map(note("has an approval set aside")),
           progress.failed_sets ? element("p", "bad", `Sets of approvals that did not give the key: ${progress.failed_sets}`) : "",
-          progress.obstacle ? element("p", "bad", "The servers cannot sign yet: ", foreign(progress.obstacle)) : "",
+          progress.obstacle ? element("p", "bad", "It cannot be signed yet: ", foreign(progress.obstacle)) : "",
         ]
       : [element("p", "", "This request is no longer open.")]),
   );
