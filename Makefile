@@ -19,7 +19,8 @@ demo: build
 
 test:
 	$(GO) test -trimpath -timeout 14m ./...
-	$(GO) test -trimpath -tags purego ./internal/key/mldsa ./internal/mpc/block ./internal/mpc/pairwise/proof
+	$(GO) test -trimpath -tags purego ./internal/key/mldsa ./internal/mpc/block ./internal/mpc/pairwise/proof ./internal/mpc/majority/gf
+	$(GO) test -trimpath -tags purego -run TestTheWireIsPinned ./internal/mpc/majority
 
 # The race detector needs cgo, and so a C compiler.
 test-race:
