@@ -108,6 +108,10 @@ func (r *Run) follow(resolve func(context.Context, []byte) (Job, error)) error {
 		accepted = nil
 	}
 	signature, err := r.carryOut(o, accepted)
+	if !outlives(err) {
+		r.stop(err)
+		err = r.Err() // a refill beside the job may have failed first
+	}
 	if job.Done != nil {
 		job.Done(signature, err)
 	}

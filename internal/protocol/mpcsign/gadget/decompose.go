@@ -24,7 +24,10 @@ func DecomposeOffset(p *mldsa.Params) mldsa.Element {
 // where d is w0 + γ2 if W ≥ 0, and w0 − γ2 if not. So w1 is what rounds up to a
 // multiple of m, and the distance of the edge is d or −1 − d.
 func Decompose(b *circuit.Builder, p *mldsa.Params, shares []circuit.Word) (w1 circuit.Word, e Edge) {
-	w := centre(b, shares)
+	return centre(b, shares).decompose(b, p)
+}
+
+func (w centred) decompose(b *circuit.Builder, p *mldsa.Params) (w1 circuit.Word, e Edge) {
 	k, far := SmallBits(p), w.negative
 
 	// First round up to a multiple of 2^a, the even part of m: (W + [W < 0] + w1)/2^a
@@ -61,10 +64,10 @@ func choose(b *circuit.Builder, s circuit.Wire, x, y int64, width int) circuit.W
 // roundUpTo44 returns the h in [0, 11) for which W + [W < 0] + low + 4h is a
 // multiple of 11. As 4·8 ≡ −1, h is 8·(W + [W < 0] + low) modulo 11.
 func (w centred) roundUpTo44(b *circuit.Builder, low circuit.Word) circuit.Word {
-	// W = x − t·q + δ − 2²², and q ≡ 1 (mod 11).
-	s := sumMod11{constant: 8 * (δ - 1<<(Width-1))}
+	// Each fold counts as −1, since q ≡ 1 (mod 11).
+	s := sumMod11{constant: 8 * (w.excess - 1<<(Width-1))}
 	s.add(b, w.sum, 3)
-	s.add(b, w.sum[Width:], 3+5)
+	s.add(b, w.folds, 3+5)
 	s.add(b, circuit.Word{w.negative}, 3)
 	s.add(b, low, 3)
 	return s.reduce(b)

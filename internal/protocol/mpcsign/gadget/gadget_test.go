@@ -101,7 +101,8 @@ func summands(rng *rand.Rand, x, n int) []uint32 {
 	return out
 }
 
-// sums visits what n inputs can add up to; the gadgets read nothing else of them.
+// sums visits what n inputs can add up to; the gadgets read nothing else of them,
+// but for the shallow ones' carry from the low bits, which random summands vary.
 // It visits all sums near a number congruent to target, near a multiple of 2²²
 // or near the largest, and a sample of the rest. In a long run it visits every
 // sum of up to two inputs.
@@ -138,13 +139,29 @@ func eachSize(t *testing.T, parties []int, test func(t *testing.T, p *mldsa.Para
 	}
 }
 
+// setCounts returns the numbers of sets in the majority signer: all in a long run.
+func setCounts() []int {
+	if long {
+		return []int{3, 10, 35}
+	}
+	return []int{3}
+}
+
 func TestSplitIsCanonicalForAnyShares(t *testing.T) {
-	for _, width := range []int{4, 18, 20} {
-		for _, n := range []int{1, 2, 15} {
+	testSplit(t, Split, []int{4, 18, 20}, []int{1, 2, 15})
+}
+
+func TestShallowSplitIsCanonicalForAnyShares(t *testing.T) {
+	testSplit(t, SplitShallow, []int{18, 20}, setCounts())
+}
+
+func testSplit(t *testing.T, split func(*circuit.Builder, circuit.Word, []circuit.Word) (circuit.Word, mldsa.Element), widths, counts []int) {
+	for _, width := range widths {
+		for _, n := range counts {
 			t.Run(fmt.Sprintf("%d bits/%d", width, n), func(t *testing.T) {
 				rng := rand.New(rand.NewPCG(uint64(width), uint64(n)))
 				var b bench
-				last, offset := Split(&b.Builder, b.words(1, width)[0], b.words(n, Width))
+				last, offset := split(&b.Builder, b.words(1, width)[0], b.words(n, Width))
 				b.finish(func(in, out []uint32) {
 					if want := mod(int(in[0])+int(offset)-total(in[1:]), q); int(out[0]) != want {
 						t.Fatalf("%d bits: Split%v = %d, want %d", width, in, out[0], want)
@@ -165,7 +182,7 @@ func TestSplitIsCanonicalForAnyShares(t *testing.T) {
 }
 
 func TestKeyIsShortExactlyWithinEta(t *testing.T) {
-	eachSize(t, []int{2, 3, 5, 16}, func(t *testing.T, p *mldsa.Params, n int, rng *rand.Rand) {
+	eachSize(t, []int{2, 3, 5, 16, 35}, func(t *testing.T, p *mldsa.Params, n int, rng *rand.Rand) {
 		var b bench
 		k := SmallBits(p)
 		short, shifted := Key(&b.Builder, p, b.words(n, Width))
@@ -261,11 +278,20 @@ func TestDecomposeAndItsEdge(t *testing.T) {
 	if long {
 		parties = append(parties, 5, 16, 255)
 	}
+	testDecompose(t, parties, func(b *circuit.Builder, p *mldsa.Params, shares []circuit.Word) (circuit.Word, Edge, mldsa.Element) {
+		w1, e := Decompose(b, p, shares)
+		return w1, e, DecomposeOffset(p)
+	})
+}
+
+func TestShallowDecomposeAndItsEdge(t *testing.T) { testDecompose(t, setCounts(), DecomposeShallow) }
+
+func testDecompose(t *testing.T, parties []int, gadget func(*circuit.Builder, *mldsa.Params, []circuit.Word) (circuit.Word, Edge, mldsa.Element)) {
 	eachSize(t, parties, func(t *testing.T, p *mldsa.Params, n int, rng *rand.Rand) {
 		var b bench
 		k, mInv := SmallBits(p), int(mldsa.Element(p.M).Inv())
-		wOf := func(x int) int { return mod(x-int(DecomposeOffset(p)), q) * mInv % q }
-		w1, e := Decompose(&b.Builder, p, b.words(n, Width))
+		w1, e, offset := gadget(&b.Builder, p, b.words(n, Width))
+		wOf := func(x int) int { return mod(x-int(offset), q) * mInv % q }
 		if len(w1) != p.W1Bits() || len(e.Wires()) != EdgeWires(p) {
 			t.Fatalf("w1 has %d wires and the edge %d", len(w1), len(e.Wires()))
 		}
@@ -277,7 +303,7 @@ func TestDecomposeAndItsEdge(t *testing.T) {
 				t.Fatalf("w = %d, u = %d from %v: got %v, want w1 = %d and the verdict on %d", w, u, in, out, w1, r0)
 			}
 		}, w1, circuit.Word{e.Passes(&b.Builder, b.words(2, k))})
-		sums(rng, n, centreOffset, 1<<δBits+64, func(x int) {
+		sums(rng, n, mod(int(offset)-p.M*p.Gamma2, q), 1<<δBits+64, func(x int) {
 			_, w0 := decompose(p, wOf(x))
 			pushes(rng, p, p.Gamma2-p.Beta-abs(w0), func(u int) {
 				mask := rng.Uint32()
@@ -286,4 +312,31 @@ func TestDecomposeAndItsEdge(t *testing.T) {
 		})
 		b.flush()
 	})
+}
+
+// A folded sum is largest and least where the low bits of its terms are, whatever
+// their top bits add up to.
+func TestFoldedSumStaysInItsRange(t *testing.T) {
+	for _, n := range []int{3, 4, 10, 11, 35, 36} {
+		var b bench
+		rng := rand.New(rand.NewPCG(2, uint64(n)))
+		s, most, bias := foldedSum(&b.Builder, b.words(n, Width))
+		b.finish(func(in, out []uint32) {
+			if got := int(out[0]); got < δ || got > int(most) || mod(got-total(in)-int(bias), q) != 0 {
+				t.Fatalf("foldedSum%v = %d, with a bias of %d", in, got, bias)
+			}
+		}, s)
+		for range lanes {
+			row, low := summands(rng, rng.IntN(n*ones), n), uint32(1)<<rng.IntN(Width+1)-1
+			for i := range row {
+				row[i] |= low
+			}
+			b.try(row...)
+			for i := range row {
+				row[i] &^= low
+			}
+			b.try(row...)
+		}
+		b.flush()
+	}
 }

@@ -71,6 +71,12 @@ func Split(b *circuit.Builder, x circuit.Word, shares []circuit.Word) (last circ
 		most = 1<<Width - 1 + (most>>Width+1)*δ
 		bias += δ
 	}
+	return negatedResidue(b, s, most, bias)
+}
+
+// negatedResidue returns the number in [0, q) that is congruent to offset − (s − bias),
+// for an s of 24 bits from δ to most, which is below 2²³ + q.
+func negatedResidue(b *circuit.Builder, s circuit.Word, most, bias int64) (residue circuit.Word, offset mldsa.Element) {
 	// If bit 23 is set the rest is small, and adding δ to it carries only so far.
 	reach := bitLen(most - mldsa.Q)
 	wrapped := b.Add(s[:reach], slices.Repeat(s[Width:], δBits), circuit.Zero, reach)
@@ -84,7 +90,10 @@ const centreOffset = 1<<(Width-1) - δ
 // Only what the signer needs of W is computed: its sign, its low bits, and
 // whether it is near zero.
 type centred struct {
-	sum      circuit.Word // the sum over the integers, x; W = x − t·q + δ − 2²²
+	// Over the integers, W = sum − folds·q + excess − 2²².
+	sum, folds circuit.Word
+	excess     int64
+
 	low      circuit.Word // W modulo a power of two above 2¹³
 	negative circuit.Wire
 	// If inBlock is set, low and carry give all of W: it is low − 2^len(low),
@@ -100,7 +109,7 @@ func centre(b *circuit.Builder, terms []circuit.Word) centred {
 	width := bitLen(int64(len(terms))*δ + 1<<δBits - 1)
 	folded := b.Add(x[:width], foldedHigh(b, x), circuit.Zero, width+1)
 	lowerHalf := b.Not(x[Width-1])
-	w := centred{sum: x, low: folded[:width], carry: folded[width]}
+	w := centred{sum: x, folds: x[Width:], excess: δ, low: folded[:width], carry: folded[width]}
 	w.inBlock = b.And(lowerHalf, b.All(x[width:Width-1]...))
 	w.negative = b.Xor(lowerHalf, b.And(w.inBlock, w.carry))
 	return w

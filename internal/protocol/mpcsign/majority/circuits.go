@@ -22,6 +22,8 @@ type circuits struct {
 	κ int
 	// yOffset is by how much the nonce circuit's difference exceeds y − y'.
 	yOffset mldsa.Element
+	// vOffset is what the decompose circuit needs added to v.
+	vOffset []uint32
 
 	load      *circuit.Circuit // s, σ' → key is short, s + η − σ'
 	nonce     *circuit.Circuit // r, y', g, masks, a, R → y − y', a∧R, comparison of y
@@ -73,14 +75,15 @@ func newCircuits(p *mldsa.Params, threshold int) *circuits {
 	// y = γ1 − r as in ExpandMask, so the complement of r is y + γ1 − 1.
 	b = new(circuit.Builder)
 	r := b.InputWord(p.ZBits(), c.yLanes)
-	difference, offset := gadget.Split(b, b.Complement(r), operands(gadget.Width, c.yLanes))
+	difference, offset := gadget.SplitShallow(b, b.Complement(r), operands(gadget.Width, c.yLanes))
 	c.yOffset = offset.Add(mldsa.Element(p.Gamma1 - 1))
 	compared := prepareComparison(b, gadget.NonceEdge(b, p, r), operands(c.κ, c.yLanes), b.InputWord(factors, c.yLanes))
 	product := b.And(b.Input(matrixLanes), b.Input(matrixLanes))
 	c.nonce = b.Build(slices.Concat(difference, circuit.Word{product}, compared)...)
 
 	b = new(circuit.Builder)
-	w1, edge := gadget.Decompose(b, p, operands(gadget.Width, c.wLanes))
+	w1, edge, offset := gadget.DecomposeShallow(b, p, operands(gadget.Width, c.wLanes))
+	c.vOffset = slices.Repeat([]uint32{uint32(offset)}, c.wLanes)
 	compared = prepareComparison(b, edge, operands(c.κ, c.wLanes), b.InputWord(factors, c.wLanes))
 	c.decompose = b.Build(slices.Concat(w1, compared)...)
 

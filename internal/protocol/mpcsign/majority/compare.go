@@ -113,20 +113,28 @@ type openedDigits struct {
 }
 
 func digitsOf(δ []circuit.Plain) *openedDigits {
-	k, ones := len(δ)-1, slices.Repeat(circuit.Plain{^uint64(0)}, len(δ[0]))
-	d := &openedDigits{topClear: xor(δ[k], ones)}
+	k, words := len(δ)-1, len(δ[0])
+	room := slices.Collect(slices.Chunk(make(circuit.Plain, (1+6<<digitBits)*words), words))
+	d := &openedDigits{topClear: room[0]}
+	for w, top := range δ[k] {
+		d.topClear[w] = ^top
+	}
 	for i, digit := range [][]circuit.Plain{δ[:digitBits], δ[digitBits : 2*digitBits], δ[2*digitBits : k]} {
-		equal := []circuit.Plain{ones}
-		for _, bit := range digit {
-			for j, x := range equal {
-				set := and(x, bit)
-				equal[j] = xor(x, set)
-				equal = append(equal, set)
+		values := 1 << len(digit)
+		equal, less := room[1+2*i<<digitBits:][:values], room[1+(2*i+1)<<digitBits:][:values]
+		for w := range words {
+			equal[0][w] = ^uint64(0)
+		}
+		for b, bit := range digit {
+			for j, unset := range equal[:1<<b] {
+				addIf(equal[j+1<<b], unset, bit)
+				addIf(unset, unset, bit)
 			}
 		}
-		less := []circuit.Plain{make(circuit.Plain, len(ones))}
-		for j, x := range equal[:len(equal)-1] {
-			less = append(less, xor(less[j], x))
+		for j := 1; j < values; j++ {
+			for w := range words {
+				less[j][w] = less[j-1][w] ^ equal[j-1][w]
+			}
 		}
 		d.equal[i], d.less[i] = equal, less
 	}

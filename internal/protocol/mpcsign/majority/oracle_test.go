@@ -3,10 +3,15 @@ package majority
 import (
 	"bytes"
 	"fmt"
+	"os"
+	"slices"
+	"strings"
 	"testing"
 
+	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/key/mldsa/mldsatest"
+	"github.com/quorate/quorate/internal/mpc/circuit"
 )
 
 func reproduce(t *testing.T, c *mldsatest.Case, threshold, width int) {
@@ -58,7 +63,31 @@ func TestGateCounts(t *testing.T) {
 				c.nonce.Depth()+c.decompose.Depth(), c.attemptBytes()>>10, Estimate(p, threshold, 1<<16)>>20)
 		}
 	}
-	if g := CountGates(mldsa.MLDSA65, 2); g.Prepare > 450_000 {
+	if g := CountGates(mldsa.MLDSA65, 2); g.Prepare > 410_000 {
 		t.Errorf("an attempt takes %+v AND gates", g)
+	}
+}
+
+// The order of the gates is part of the wire, so a change here needs a new version.
+func TestCircuitsArePinned(t *testing.T) {
+	var got strings.Builder
+	for _, p := range mldsa.AllParams() {
+		for threshold := 2; threshold <= 4; threshold++ {
+			c, hash := circuitsFor(p, threshold), digest.New("circuits")
+			for _, each := range []*circuit.Circuit{c.load, c.nonce, c.decompose} {
+				for _, layer := range each.Layers {
+					for _, g := range slices.Concat(layer.Linear, layer.And) {
+						hash.Uint(uint64(g.Op)).Uint(uint64(g.A)).Uint(uint64(g.B))
+					}
+				}
+				hash.String(fmt.Sprint(each.Outputs))
+			}
+			hash.String(fmt.Sprint(c.yOffset, c.vOffset[0], c.rejectionMap))
+			fmt.Fprintln(&got, p, threshold, hash.Sum().Short())
+		}
+	}
+	want, err := os.ReadFile(fmt.Sprintf("testdata/circuits-v%d.txt", version))
+	if err != nil || got.String() != strings.ReplaceAll(string(want), "\r\n", "\n") {
+		t.Errorf("%v; this build has\n%s", err, got.String())
 	}
 }

@@ -141,14 +141,13 @@ func (s *signer) decomposeProducts(ctx context.Context, job *mpc.Job, b *batch) 
 	defer v.Wipe()
 	defer clear(y)
 	defer clear(w)
-	offset := slices.Repeat([]uint32{uint32(gadget.DecomposeOffset(s.Params))}, s.wLanes)
 	for i := range b.count {
 		for k, share := range b.y.Shares {
 			s.pk.Mul(w, toPolys(y, share[i*s.yLanes:]))
 			mldsa.Scale(w, w, mldsa.Element(s.M))
 			toLanes(v.Shares[k][i*s.wLanes:], w)
 		}
-		s.run.AddPublicModQ(v.Slice(i*s.wLanes, s.wLanes), offset)
+		s.run.AddPublicModQ(v.Slice(i*s.wLanes, s.wLanes), s.vOffset)
 	}
 
 	half.g = job.RandomMod2k(s.κ, lanes)
