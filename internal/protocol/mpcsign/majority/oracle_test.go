@@ -17,6 +17,7 @@ import (
 func reproduce(t *testing.T, c *mldsatest.Case, threshold, width int) {
 	t.Helper()
 	tr := caseTrial(deal(t, c.Key, threshold), c, width)
+	tr.pace.Batch = len(c.Verdicts())
 	defer tr.stop()
 	if !bytes.Equal(tr.mustStart(t).sign(t, c.Mu), c.Signature) {
 		t.Errorf("%s: a valid signature, but not the standard's", c.Name)
@@ -37,12 +38,11 @@ func TestEverySizeGivesCryptoMLDSASignature(t *testing.T) {
 
 // The default run takes a sample of the cases, and the long one all.
 func TestACVPSigGen(t *testing.T) {
-	for threshold, step := range []int{2: 11, 3: 41, 4: 127} {
-		for i, c := range mldsatest.SigGenCases(t) {
+	cases := mldsatest.SigGenCases(t)
+	for threshold, step := range []int{2: 19, 3: 79, 4: 229} {
+		for i, c := range cases {
 			if step > 0 && (long || i%step == 0) {
-				// One batch that ends with the signature is the least work.
-				width := min(len(c.Verdicts()), maxWidth)
-				t.Run(fmt.Sprintf("T=%d/%s", threshold, c.Name), func(t *testing.T) { reproduce(t, c, threshold, width) })
+				t.Run(fmt.Sprintf("T=%d/%s", threshold, c.Name), func(t *testing.T) { reproduce(t, c, threshold, 1) })
 			}
 		}
 	}
