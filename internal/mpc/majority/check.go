@@ -75,9 +75,10 @@ func (c *checker) cutBits(ctx context.Context, χ uint64) error {
 		return gf.Dot(row[:], weights[:])
 	}}
 	for t, x := range record.x {
-		walk.add(pieces, x[:], record.y[t][:])
+		z := rowsOf(record.z, t, len(corners))
+		walk.add(pieces, x[:], record.y[t][:], z, after(record.x, t), after(record.y, t))
 		for part := range corners {
-			corners[part] ^= gf.Dot(rowsOf(record.z, t*len(corners)+part, 1), weights[:])
+			corners[part] ^= gf.Dot(weights[:], z[part*gf.RowWords:])
 		}
 		if (t+1)%record.planes == 0 {
 			freeTiles(record.z[t/record.planes:][:1])
@@ -106,18 +107,16 @@ func (c *checker) cutBits(ctx context.Context, χ uint64) error {
 	for lane := range 64 {
 		gf.Combine(inTile.Row(lane)[:], powers[:], []uint64{1 << lane})
 	}
-	c.pieces = make([]uint64, gridSize(cutVariables))
+	c.length, c.pieces = len(gf.Tile{}), make([]uint64, gridSize(cutVariables))
 	c.x, c.y, record.x, record.y = record.x, record.y, nil, nil
 	for t, x := range c.x {
-		gf.Prefetch(x[:])
 		gf.Gather(x, c.spare[0], &forX)
 		gf.MulEach(x[:], x[:], inTile[:])
-		gf.Prefetch(c.y[t][:])
 		gf.Gather(c.y[t], c.spare[0], &forY)
-		c.addPieces(x[:], c.y[t][:])
+		c.addPieces(t)
 		gf.Combine(forX[:], forX[:], nextTile)
 	}
-	c.length, c.z = len(gf.Tile{}), gf.Dot(values, gridWeights(r))
+	c.z = gf.Dot(values, gridWeights(r))
 	return nil
 }
 
@@ -148,14 +147,23 @@ func (c *checker) cutElements(ctx context.Context) error {
 	}
 	c.x, c.y, c.z = fold(c.x, part, α), fold(c.y, part, α), gf.Dot(values, gridWeights(r))
 	for t := 0; t < len(c.x) && c.length > 1; t++ {
-		c.addPieces(c.x[t][:c.length], c.y[t][:c.length])
+		c.addPieces(t)
 	}
 	return nil
 }
 
-func (c *checker) addPieces(x, y []uint64) {
+// addPieces adds the inner products of tile t to the next round's pieces.
+func (c *checker) addPieces(t int) {
 	walk := gridWalk{spareX: c.spare[0], spareY: c.spare[1], product: gf.Dot}
-	walk.add(c.pieces, x, y)
+	walk.add(c.pieces, c.x[t][:c.length], c.y[t][:c.length], after(c.x, t), after(c.y, t))
+}
+
+// after returns the tile that follows tile t, if there is one.
+func after(tiles []*gf.Tile, t int) []uint64 {
+	if t+1 == len(tiles) {
+		return nil
+	}
+	return tiles[t+1][:]
 }
 
 // fold frees tiles, and returns the weighted sum of the parts of each, one after the other.

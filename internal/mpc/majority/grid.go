@@ -34,14 +34,30 @@ type gridWalk struct {
 	skipCorners bool
 	spareX      *gf.Tile
 	spareY      *gf.Tile
+	next        [][]uint64
 }
 
-func (w *gridWalk) add(sums, x, y []uint64) { w.descend(sums, x, y, 0, w.skipCorners) }
+// add walks x and y. Meanwhile it brings next into the cache, a little at each point.
+func (w *gridWalk) add(sums, x, y []uint64, next ...[]uint64) {
+	w.next = next
+	w.descend(sums, x, y, 0, w.skipCorners)
+}
+
+func (w *gridWalk) prefetch() {
+	if len(w.next) > 0 {
+		n := min(len(w.next[0]), 2*gf.RowWords)
+		gf.Prefetch(w.next[0][:n])
+		if w.next[0] = w.next[0][n:]; len(w.next[0]) == 0 {
+			w.next = w.next[1:]
+		}
+	}
+}
 
 // descend fixes the first variable in three ways. The first used words of the spare tiles are taken.
 func (w *gridWalk) descend(sums, x, y []uint64, used int, skip bool) {
 	if len(sums) == 1 {
 		if !skip {
+			w.prefetch()
 			sums[0] ^= w.product(x, y)
 		}
 		return
