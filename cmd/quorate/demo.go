@@ -29,8 +29,9 @@ func newDemoCommand() *cobra.Command {
 		Use:   "demo FILE",
 		Short: "Make a throwaway key, sign FILE with a quorum, and show that fewer cannot",
 		Long: `Demo makes a throwaway key (2-of-3 in profile mpc, 3-of-5 in the others), signs
-FILE with just enough shares, and shows that one fewer cannot. It then erases the
-shares, and leaves the public key and the signature in a new directory.`,
+FILE with just enough shares, and shows that one fewer cannot. In mpc it first
+signs with all three, as a group that is well does. It then erases the shares,
+and leaves the public key and the signature in a new directory.`,
 		Args: cobra.ExactArgs(1),
 	}
 	cmd.Flags().StringVar(&out, "out", "", "leave the results in `DIR` (default quorate-demo, numbered if that exists)")
@@ -78,11 +79,17 @@ type demo struct {
 	plan            group.Plan
 	message         *request.Message
 	status          *statusLine
+	steps           int
 }
 
 func (d *demo) say(format string, args ...any) {
 	d.status.clear()
 	printf(d.cmd, format, args...)
+}
+
+func (d *demo) step(format string, args ...any) {
+	d.steps++
+	d.say("%d. %s", d.steps, fmt.Sprintf(format, args...))
 }
 
 func (d *demo) run() error {
@@ -91,20 +98,23 @@ func (d *demo) run() error {
 	if err != nil {
 		return err
 	}
-	d.say("1. Made a %d-of-%d %s key, profile %s. Every party runs in this process.", m.Threshold, m.Signers(), m.Params(), m.Profile)
+	d.step("Made a %d-of-%d %s key, profile %s. Every party runs in this process.", m.Threshold, m.Signers(), m.Params(), m.Profile)
 
+	if m.Profile == group.ProfileMPC {
+		if _, err := d.show(m); err != nil {
+			return err
+		}
+	}
 	// Signers 1, 3, … are exactly a quorum. The others lose their homes.
 	for i := 2; i <= m.Signers(); i += 2 {
 		if err := d.lose(i); err != nil {
 			return err
 		}
 	}
-	start := time.Now()
-	signed, err := d.sign()
+	signed, err := d.show(m)
 	if err != nil {
 		return err
 	}
-	d.say("2. Signers %v signed %s in %v: %d bytes, verified.", signed.Signers, d.file, time.Since(start).Round(time.Millisecond), len(signed.Signature))
 
 	if err := d.lose(m.Signers()); err != nil {
 		return err
@@ -114,8 +124,25 @@ func (d *demo) run() error {
 	} else if !errors.Is(err, transport.ErrNoQuorum) {
 		return err
 	}
-	d.say("3. With only %d of the shares, signing fails: %v", m.Threshold-1, err)
+	d.step("With only %d of the shares, signing fails: %v", m.Threshold-1, err)
 	return d.leave(m, signed.Signature)
+}
+
+// show has the signers that are left sign, and says how that went.
+func (d *demo) show(m *group.Manifest) (*client.Result, error) {
+	start := time.Now()
+	signed, err := d.sign()
+	if err != nil {
+		return nil, err
+	}
+	engine := ""
+	if m.Profile == group.ProfileMPC {
+		if engine = ", with the majority engine"; len(signed.Signers) == m.Threshold {
+			engine = ", on their own, with the pairwise engine"
+		}
+	}
+	d.step("Signers %v signed %s in %v%s: %d bytes, verified.", signed.Signers, d.file, time.Since(start).Round(time.Millisecond), engine, len(signed.Signature))
+	return signed, nil
 }
 
 func (d *demo) lose(signer int) error {
@@ -147,7 +174,7 @@ func (d *demo) leave(m *group.Manifest, signature []byte) error {
 	if err := atomicfile.Create(publicPath, public, 0o644); err != nil {
 		return errors.Join(err, os.Remove(signaturePath))
 	}
-	d.say("4. It is an ordinary FIPS 204 signature. Check it with either (OpenSSL 3.5 or later):")
+	d.step("It is an ordinary FIPS 204 signature. Check it with either (OpenSSL 3.5 or later):")
 	d.say("   quorate verify --pub %s --sig %s %s", publicPath, signaturePath, d.file)
 	d.say("   openssl pkeyutl -verify -rawin -pubin -inkey %s -sigfile %s -in %s", publicPath, signaturePath, d.file)
 	return nil

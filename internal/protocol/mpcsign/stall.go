@@ -7,7 +7,7 @@ import (
 
 const (
 	// leastSilence is how long any peer may be silent, however fast the run has been.
-	leastSilence = time.Second
+	leastSilence = 700 * time.Millisecond
 	// silentFlights is how many of the run's slowest recent flights are added to that.
 	silentFlights = 16
 )

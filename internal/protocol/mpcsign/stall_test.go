@@ -9,7 +9,7 @@ import (
 )
 
 func TestStallFollowsTheMeasuredWork(t *testing.T) {
-	for flight, patience := range map[time.Duration]time.Duration{0: time.Second, 25 * time.Millisecond: 1400 * time.Millisecond, time.Second: 17 * time.Second} {
+	for flight, patience := range map[time.Duration]time.Duration{0: 700 * time.Millisecond, 25 * time.Millisecond: 1100 * time.Millisecond, time.Second: 16700 * time.Millisecond} {
 		synctest.Test(t, func(t *testing.T) {
 			meshes := link.Meshes(3)
 			r := &Run{changed: make(chan struct{})}

@@ -20,6 +20,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/protocol/mpcsign/majority"
 	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/catchup"
 	"github.com/quorate/quorate/internal/service/party"
@@ -160,7 +161,10 @@ type Result struct {
 	Request *request.Request
 }
 
-// A signFunc gets a request signed in one profile. message is nil for an external μ.
+var errBadSignature = errors.New("the signature that came back does not verify")
+
+// A signFunc gets a request signed in one profile, and verifies the signature.
+// message is nil for an external μ.
 type signFunc func(ctx context.Context, s *Session, req *request.Request, message *request.Message, o Options) (*party.Signed, error)
 
 var profiles = map[group.Profile]signFunc{
@@ -298,9 +302,6 @@ func (s *Session) sign(ctx context.Context, req *request.Request, message *reque
 	if err != nil {
 		return nil, err
 	}
-	if s.Manifest.Key.VerifyMu(&req.Mu, signed.Signature) != nil {
-		return nil, errors.New("the group returned a signature that does not verify")
-	}
 	return &Result{Signature: signed.Signature, Signers: signed.Signers, Request: req}, nil
 }
 
@@ -308,10 +309,14 @@ func (s *Session) sign(ctx context.Context, req *request.Request, message *reque
 // homes are then unlocked before the message streams, so that the memory of the
 // two does not add up. One that cannot start is reported when it is asked.
 func (s *Session) startQuorum(with []int) {
-	started := 0
-	for _, p := range s.Manifest.Parties() {
+	m, started := s.Manifest, 0
+	wanted := m.Threshold
+	if size := majority.Parties(wanted); m.Profile == group.ProfileMPC && majority.Supports(wanted) && cmp.Or(len(with), m.Signers()) >= size {
+		wanted = size
+	}
+	for _, p := range m.Parties() {
 		signs := p.Role == group.RoleSigner
-		if signs && (started == s.Manifest.Threshold || len(with) > 0 && !slices.Contains(with, p.Index)) {
+		if signs && (started == wanted || len(with) > 0 && !slices.Contains(with, p.Index)) {
 			continue
 		}
 		if _, err := s.Local.Env(p); err == nil && signs {

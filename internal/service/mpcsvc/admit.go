@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"slices"
 	"sync"
@@ -27,18 +28,19 @@ type ticket struct {
 
 	jobs   sync.WaitGroup
 	mu     sync.Mutex
-	result error // nil once any job has made a signature
+	result error  // nil once any job has made a signature
+	how    string // of that job
 }
 
 var errUnused = errors.New("the request ended without this signer's part in a signature")
 
 // finish ends one job.
-func (t *ticket) finish(err error) {
+func (t *ticket) finish(how string, err error) {
 	defer t.jobs.Done()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.result != nil {
-		t.result = err
+		t.how, t.result = how, err
 	}
 }
 
@@ -108,62 +110,43 @@ func (s *service) Admit(stream mpcpb.MPC_AdmitServer) error {
 	defer func() {
 		s.tickets.withdraw(t)
 		t.jobs.Wait()
+		admission.How = t.how
 		admission.Finish(t.result)
 	}()
 	// The other members may take until the deadline to read the message.
 	transport.SetIdle(ctx, max(time.Until(req.Deadline), time.Millisecond))
-	err = stream.Send(&mpcpb.AdmitResponse{Step: &mpcpb.AdmitResponse_Admitted_{}})
-	for err == nil {
-		var next *mpcpb.AdmitRequest
-		if next, err = stream.Recv(); err == nil {
-			err = s.leadForHost(ctx, t, next.GetLead(), stream)
-		}
+	admitted := &mpcpb.AdmitResponse_Admitted{Majority: true}
+	if err := stream.Send(&mpcpb.AdmitResponse{Step: &mpcpb.AdmitResponse_Admitted_{Admitted: admitted}}); err != nil {
+		return err
 	}
-	if errors.Is(err, io.EOF) {
-		return nil
-	}
-	return err
+	return s.leadForHost(ctx, t, stream)
 }
 
-// leadForHost answers one Lead.
-func (s *service) leadForHost(ctx context.Context, t *ticket, lead *mpcpb.AdmitRequest_Lead, stream mpcpb.MPC_AdmitServer) error {
-	signers, err := parseSet(s.env.Manifest, lead.GetSigners(), s.self, s.self)
-	if err != nil {
-		return err
+// leadForHost answers the host's Leads side by side, until it ends the call.
+func (s *service) leadForHost(ctx context.Context, t *ticket, stream mpcpb.MPC_AdmitServer) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	turn := make(chan struct{}, 1)
+	send := func(m *mpcpb.AdmitResponse) {
+		turn <- struct{}{}
+		defer func() { <-turn }()
+		_ = stream.Send(m) // Recv fails too
 	}
-	// The run reports from its own goroutine, and must not wait for the host.
-	progress, done := make(chan int, 1), make(chan struct{})
-	var signature []byte
-	t.jobs.Add(1)
-	go func() {
-		defer close(done)
-		signature, err = s.leadJob(ctx, t, signers, lead.GetKeepPool(), func(rejected int) {
-			select {
-			case progress <- rejected:
-			default:
-			}
-		})
-		t.finish(err)
-	}()
-	for waiting := true; waiting; {
-		select {
-		case rejected := <-progress:
-			step := &mpcpb.AdmitResponse_Progress{Rejected: uint32(rejected)}
-			_ = stream.Send(&mpcpb.AdmitResponse{Step: &mpcpb.AdmitResponse_Progress_{Progress: step}}) // the last Send fails too
-		case <-done:
-			waiting = false
+	for leads := 0; ; leads++ {
+		next, err := stream.Recv()
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
 		}
-	}
-
-	if why, ok := errors.AsType[complaints](err); ok {
-		failed := new(mpcpb.AdmitResponse_Failed)
-		for _, c := range why {
-			failed.Complaints = append(failed.Complaints, c.wire())
+		signers, err := parseSet(s.env.Manifest, next.GetLead().GetSigners(), s.self, s.self)
+		if err != nil {
+			return err
 		}
-		return stream.Send(&mpcpb.AdmitResponse{Step: &mpcpb.AdmitResponse_Failed_{Failed: failed}})
+		if leads == maxTries {
+			return fault.Input(fmt.Errorf("a host may ask for %d jobs for one request", maxTries))
+		}
+		t.jobs.Add(1)
+		go func() { t.finish(s.describe(signers), s.answerLead(ctx, t, signers, next.GetLead(), send)) }()
 	}
-	if err != nil {
-		return err
-	}
-	return stream.Send(&mpcpb.AdmitResponse{Step: &mpcpb.AdmitResponse_Signature{Signature: signature}})
 }

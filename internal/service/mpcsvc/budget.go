@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
-	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 	"github.com/quorate/quorate/internal/transport"
 )
 
@@ -25,12 +24,10 @@ const (
 // reserve gives r its part of the budget, for a pool of up to that many
 // attempts. It ends unused runs to make room.
 func (t *runTable) reserve(r *run, attempts int) (int64, error) {
-	want := min(pairwise.Estimate(t.manifest.Params(), t.manifest.Threshold, attempts+headroom, 0), t.allowance())
-	if attempts == 0 {
-		want = min(want, t.least*5/4)
-	}
+	least, want := engineOf(t.manifest, r.set).memory(t.manifest, attempts)
+	want = min(want, t.allowance())
 	for began := time.Now(); ; {
-		memory, changed := t.tryReserve(r, want)
+		memory, changed := t.tryReserve(r, least, want)
 		if memory > 0 {
 			return memory, nil
 		}
@@ -47,10 +44,10 @@ func (t *runTable) reserve(r *run, attempts int) (int64, error) {
 }
 
 // allowance is the most that one run may take, or all those that one peer leads.
-// It leaves room for a run without that peer.
+// It leaves room for a pairwise run without that peer.
 func (t *runTable) allowance() int64 { return max(t.least, t.budget-t.least) }
 
-func (t *runTable) tryReserve(r *run, want int64) (memory int64, changed <-chan struct{}) {
+func (t *runTable) tryReserve(r *run, least, want int64) (memory int64, changed <-chan struct{}) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	rivals := slices.DeleteFunc(slices.Clone(t.runs), func(other *run) bool { return other.memory == 0 })
@@ -58,11 +55,11 @@ func (t *runTable) tryReserve(r *run, want int64) (memory int64, changed <-chan 
 	if !r.led {
 		siblings := slices.DeleteFunc(slices.Clone(rivals), func(other *run) bool { return other.set[0] != r.set[0] })
 		left := t.allowance() - reservedBy(siblings)
-		if room = min(room, left); left < t.least {
+		if room = min(room, left); left < least {
 			rivals = siblings
 		}
 	}
-	if room >= t.least {
+	if room >= least {
 		r.memory = min(want, room)
 	} else if !r.spare {
 		t.makeRoom(r, rivals)

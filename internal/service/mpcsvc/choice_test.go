@@ -28,7 +28,7 @@ import (
 func newHostedRequest(self, threshold, signers int) *hostedRequest {
 	env := &party.Env{Party: group.Signer(self), Manifest: &group.Manifest{Threshold: threshold}}
 	s := &service{env: env, self: self, preferred: quorum.First(threshold), health: newHealth(env)}
-	return &hostedRequest{service: s, job: &party.AdmittedRequest{With: quorum.First(signers)}, missing: map[int]error{}}
+	return &hostedRequest{service: s, job: &party.AdmittedRequest{With: quorum.First(signers)}}
 }
 
 // Whatever a cheater does and says, an honest host soon reaches a set without it.
@@ -62,7 +62,7 @@ func TestHostGetsPastOneCheater(t *testing.T) {
 			for self := 1; self <= min(size[1], 8); self++ {
 				for cheater := 1; cheater <= min(size[1], 8); cheater++ {
 					h := newHostedRequest(self, size[0], size[1])
-					for signers := h.nextSet(); cheater != self && (signers == nil || signers.Has(cheater)); signers = h.nextSet() {
+					for signers := h.nextSet(h.job.With); cheater != self && (signers == nil || signers.Has(cheater)); signers = h.nextSet(h.job.With) {
 						if signers == nil || len(h.failures) == size[0] {
 							t.Fatalf("%d-of-%d, host %d, signer %d %s: failed with %v", size[0], size[1], self, cheater, name, h.failures)
 						}
@@ -79,16 +79,16 @@ func TestDisputeIsRememberedForAWhileAndBarsNobody(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		h := newHostedRequest(1, 3, 5)
 		h.health.note(1, quorum.Set{1, 2, 3}, complaints{{kind: failedCheck, by: 2, against: 3}})
-		if got := h.nextSet(); got.HasAll([]int{2, 3}) || len(h.health.avoided()) != 2 {
+		if got := h.nextSet(h.job.With); got.HasAll([]int{2, 3}) || len(h.health.avoided()) != 2 {
 			t.Errorf("after a dispute: %v, avoiding %v", got, h.health.avoided())
 		}
 		h.job.With = []int{2, 3, 4}
-		if got := h.nextSet(); !slices.Equal(got, quorum.Set{2, 3, 4}) {
+		if got := h.nextSet(h.job.With); !slices.Equal(got, quorum.Set{2, 3, 4}) {
 			t.Errorf("with no other choice: %v", got)
 		}
 		time.Sleep(disputeTime + 1)
-		if h.job.With = quorum.First(5); !slices.Equal(h.nextSet(), h.preferred) {
-			t.Errorf("later: %v", h.nextSet())
+		if h.job.With = quorum.First(5); !slices.Equal(h.nextSet(h.job.With), h.preferred) {
+			t.Errorf("later: %v", h.nextSet(h.job.With))
 		}
 	})
 }
@@ -96,7 +96,7 @@ func TestDisputeIsRememberedForAWhileAndBarsNobody(t *testing.T) {
 func TestOnlyALostConnectionIsTriedAgain(t *testing.T) {
 	for kind, want := range map[mpcpb.Complaint_Kind]int{lost: 2, timedOut: 1, failedCheck: 1} {
 		h := newHostedRequest(1, 2, 2)
-		for signers := h.nextSet(); signers != nil; signers = h.nextSet() {
+		for signers := h.nextSet(h.job.With); signers != nil; signers = h.nextSet(h.job.With) {
 			h.fail(signers, complaints{{kind: kind, by: 1, against: 2}})
 		}
 		if len(h.failures) != want {
@@ -139,7 +139,7 @@ func TestComplaintNamesTheSignerWhereItCan(t *testing.T) {
 
 func TestParseSet(t *testing.T) {
 	m := dealt(t, 2, 3).Manifest
-	for _, signers := range [][]uint32{nil, {1}, {1, 2, 3}, {2, 1}, {1, 1}, {0, 2}, {1, 4}, {1, 2 + 1<<8}, {2, 3}, {1, 3}} {
+	for _, signers := range [][]uint32{nil, {1}, {1, 2, 3, 3}, {1, 3, 2}, {2, 1}, {1, 1}, {0, 2}, {1, 4}, {1, 2 + 1<<8}, {2, 3}, {1, 3}} {
 		if got, err := parseSet(m, signers, 1, 2); err == nil {
 			t.Errorf("%v passes as %v", signers, got)
 		}
@@ -175,7 +175,7 @@ func TestRunsKeepToTheBudget(t *testing.T) {
 		table := newRunTable(m, 5*least/2, quorum.Set{1, 2})
 		defer table.close()
 		start := func(signers quorum.Set, attempts int) (*run, error) {
-			r, _ := table.lead(signers, attempts > 0, true)
+			r, _ := table.lead(signers, attempts > 0)
 			go func() {
 				<-r.ctx.Done()
 				table.remove(r, nil)
@@ -204,6 +204,7 @@ func TestRunsKeepToTheBudget(t *testing.T) {
 		}
 		table.release(third)
 		time.Sleep(maxIdle + 1)
+		table.keep(preferred.set)
 		if table.endIdle(); third.ctx.Err() == nil || preferred.ctx.Err() != nil {
 			t.Errorf("after idle time: %v, and the preferred one has %v", third.ctx.Err(), preferred.ctx.Err())
 		}
@@ -244,8 +245,9 @@ func TestOneLeaderCannotHoldAllTheMemory(t *testing.T) {
 func TestOutdatedPreferredSetGivesWayToTheFirstSigners(t *testing.T) {
 	env := &party.Env{Host: &party.Host{Log: slog.New(slog.DiscardHandler)}, Manifest: dealt(t, 2, 3).Manifest, Config: new(config.Config)}
 	for want, named := range map[string][]int{"1,2": {4, 5}, "2,3": {3, 2, 1}} {
-		if env.Config.Pool.Signers = named; preferredSet(env).String() != want {
-			t.Errorf("%v gives %v", named, preferredSet(env))
+		env.Config.Pool.Signers = named
+		if got, _ := preferredSets(env); got.String() != want {
+			t.Errorf("%v gives %v", named, got)
 		}
 	}
 }

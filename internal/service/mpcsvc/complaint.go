@@ -78,6 +78,14 @@ func (cs complaints) Error() string {
 	return strings.Join(texts, "; ")
 }
 
+func (cs complaints) wire() *mpcpb.AdmitResponse_Failed {
+	failed := new(mpcpb.AdmitResponse_Failed)
+	for _, c := range cs {
+		failed.Complaints = append(failed.Complaints, c.wire())
+	}
+	return failed
+}
+
 func (cs complaints) gravest() (kind mpcpb.Complaint_Kind) {
 	for _, c := range cs {
 		kind = max(kind, c.kind)
@@ -138,10 +146,22 @@ func (s *service) wrongImage(signers quorum.Set, refusal error) int {
 	return 0
 }
 
-// record logs and counts the end of a run, as this signer saw it.
-func (s *service) record(signers quorum.Set, c complaint, err error) {
+// record logs and counts the end of a run, as this signer saw it, and keeps in
+// mind what speaks against the set.
+func (s *service) record(r *run, why complaints, err error) {
+	c := why[0]
+	if !errors.Is(err, errRetired) && (c.kind != lost || !r.spare) {
+		s.health.note(s.self, r.set, why)
+		// A follower also loses its leader when that retires the run.
+		if c.kind != lost || r.led && r.protocol != nil {
+			s.health.setBack(r.set, why)
+		}
+	}
+	if c.kind == failedCheck {
+		s.env.Runs.Failed(r.set, c.String())
+	}
 	outcome := [...]string{lost: "lost", timedOut: "timeout", failedCheck: "failed_check"}[c.kind]
-	log := s.env.Log.With("signers", signers.String())
+	log := s.env.Log.With("signers", r.set.String(), "engine", s.engineOf(r.set))
 	switch {
 	case errors.Is(err, errRetired):
 		outcome = "retired"

@@ -36,16 +36,16 @@ func awaitPool(g *servicetest.Group, signer int, attempts float64) {
 
 func TestDaemonsKeepAPoolAndGetOverARestart(t *testing.T) {
 	const attempts = 2
-	servicetest.Run(t, withPool(2, 3, attempts), func(t *testing.T, g *servicetest.Group) {
+	servicetest.Run(t, withPool(2, 2, attempts), func(t *testing.T, g *servicetest.Group) {
 		c, leader := g.Start().Client().Client, g.Signer(1)
 		awaitPool(g, 1, attempts)
 		awaitPool(g, 2, attempts)
-		if leader.Metric(used) != 0 || g.Signer(3).Metric(prepared) != 0 {
+		if leader.Metric(used) != 0 {
 			t.Error("work was done that nobody needs")
 		}
 
 		result := wantSigners(t, c, []byte("release 1.0"), client.Options{}, 1, 2)
-		for k, want := range [][]audit.Event{{audit.Allowed, audit.Done}, {audit.Allowed, audit.Done}, nil} {
+		for k, want := range [][]audit.Event{{audit.Allowed, audit.Done}, {audit.Allowed, audit.Done}} {
 			if got := g.Signer(k + 1).Events(result.Request.ID); !slices.Equal(got, want) {
 				t.Errorf("signer %d logged %v, want %v", k+1, got, want)
 			}
@@ -58,11 +58,8 @@ func TestDaemonsKeepAPoolAndGetOverARestart(t *testing.T) {
 			}
 		}
 
-		// A restart loses the pool and the keys. Signing goes on meanwhile, and the
-		// preferred set comes back unaided.
-		g.Signer(2).Stop()
-		wantSigners(t, c, nil, client.Options{}, 1, 3)
-		g.Signer(2).Start()
+		// A restart loses the pool and the keys. The run comes back unaided.
+		g.Signer(2).Restart()
 		awaitPool(g, 2, attempts)
 		wantSigners(t, c, nil, client.Options{}, 1, 2)
 		if n := leader.Metric(failedChecks); n != 0 {

@@ -24,7 +24,9 @@ func (s *service) Join(ctx context.Context, join *mpcpb.JoinRequest) (*mpcpb.Joi
 
 	r := s.runs.follow(ctx, signers, join.GetSpare())
 	defer s.runs.remove(r, nil)
-	err = s.startRun(r, join.GetNonce(), int(min(join.GetAttempts(), mpcsign.MaxAttempts)))
+	if err = s.awaitStart(r); err == nil {
+		err = s.startRun(r, join.GetNonce(), int(min(join.GetAttempts(), mpcsign.MaxAttempts)))
+	}
 	s.runs.release(r)
 	if err == nil {
 		err = r.protocol.Follow(r.ctx, func(_ context.Context, name []byte) (mpcsign.Job, error) {
@@ -35,10 +37,7 @@ func (s *service) Join(ctx context.Context, join *mpcpb.JoinRequest) (*mpcpb.Joi
 	if c.against == s.self && ctx.Err() != nil {
 		c.against, c.text = leader, "the run was called off"
 	}
-	s.record(signers, c, err)
-	if c.kind != lost {
-		s.health.note(s.self, signers, complaints{c})
-	}
+	s.record(r, complaints{c}, err)
 	return &mpcpb.JoinResponse{Complaint: c.wire()}, nil
 }
 
@@ -51,10 +50,10 @@ func (s *service) followJob(r *run, name []byte) (mpcsign.Job, error) {
 	return mpcsign.Job{Mu: t.μ, Done: func(_ []byte, err error) {
 		s.runs.release(r)
 		if err == nil {
-			s.metrics.signatures.Inc()
+			s.signedIn(r)
 		} else {
 			err = complaints{s.complain(r.set, err)}
 		}
-		t.finish(err)
+		t.finish(s.describe(r.set), err)
 	}}, nil
 }

@@ -1,13 +1,10 @@
 package mpcsvc
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/quorate/quorate/internal/base/fault"
@@ -15,33 +12,50 @@ import (
 	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/service/feed"
 	"github.com/quorate/quorate/internal/service/party"
-	"github.com/quorate/quorate/internal/transport"
+	"github.com/quorate/quorate/internal/transport/rpc/mpcpb"
 )
 
 const (
-	// maxFailures is the number of failed runs after which a request is given up.
-	maxFailures = 12
-	// briskPatience is how long a host waits for a silent signer at first. If that
-	// leaves too few, it asks again and waits longer.
-	briskPatience = 2 * time.Second
+	// maxTries is the number of jobs after which a request is given up.
+	maxTries = maxMajorityTries + 12
+	// admitWait is how long, at T = 2, the host waits for a signer's decision after
+	// the last that came, before it plans without that signer.
+	admitWait = 500 * time.Millisecond
+	// slowRate is the bytes a second at which a signer may read a message.
+	slowRate = 8 << 20
 )
 
 // A hostedRequest is one request at the signer that took it from the client.
+//
+// The host waits for nobody in particular. A signer that is late to admit the
+// request is planned around, and a job that is overdue is joined by another set's.
+// Both stay open, and count again as soon as they answer. All this state belongs
+// to the goroutine of Sign.
 type hostedRequest struct {
 	*service
-	job      *party.AdmittedRequest
-	ticket   *ticket
-	patience time.Duration // for a ping; 0 to send none
+	job     *party.AdmittedRequest
+	ticket  *ticket
+	began   time.Time
+	replies chan reply
+	over    chan struct{}
+	wake    time.Time // the next time at which passed would change its mind
 
-	members  map[int]*peerCall // those that have admitted the request
-	missing  map[int]error     // those that will not sign it
+	members  map[int]*member // those that have been asked
+	missing  map[int]error   // those that will not sign
+	tries    []*try
 	failures []failure
+
+	// Of the peers' admissions: when the last came, and what the first and the last took.
+	lastAdmission           time.Time
+	firstDelay, latestDelay time.Duration
 }
 
-// A failure is a set's failed job.
-type failure struct {
-	set quorum.Set
-	why complaints
+// A member is another signer, to which the request has been offered.
+type member struct {
+	*peerCall
+	asked    time.Time
+	wait     time.Duration
+	admitted bool
 }
 
 // Sign tries one set after another, until one signs or none is left.
@@ -49,193 +63,187 @@ func (s *service) Sign(ctx context.Context, job *party.AdmittedRequest) (*party.
 	if s.unfit != nil {
 		return nil, s.unfit
 	}
-	h := &hostedRequest{service: s, job: job, ticket: s.tickets.issue(job.Request), members: map[int]*peerCall{}, missing: map[int]error{}}
-	if s.env.Daemon {
-		h.patience = briskPatience
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	h := &hostedRequest{
+		service: s, job: job, ticket: s.tickets.issue(job.Request), began: time.Now(),
+		replies: make(chan reply), over: make(chan struct{}), members: map[int]*member{}, missing: map[int]error{},
 	}
 	defer h.close()
-	for ctx.Err() == nil && len(h.failures) < maxFailures {
-		signers := h.nextSet()
-		if signers == nil {
-			if h.becomePatient() {
-				continue
+	for h.advance(ctx) {
+		var wake <-chan time.Time
+		if !h.wake.IsZero() {
+			wake = time.After(time.Until(h.wake))
+		}
+		select {
+		case r := <-h.replies:
+			if signed, err := h.handle(r); signed != nil || err != nil {
+				return signed, err
 			}
-			break
-		}
-		if enlisted, err := h.enlist(ctx, signers); err != nil {
-			return nil, err
-		} else if !enlisted {
-			continue
-		}
-		signature, err := h.ask(ctx, signers)
-		if err == nil {
-			s.health.signed(signers)
-			return &party.Signed{Signature: signature, Signers: signers}, nil
-		}
-		if why, ok := errors.AsType[complaints](err); ok {
-			h.fail(signers, why)
-		} else if ctx.Err() == nil {
-			h.lose(signers[0], err)
+		case <-wake:
+		case <-ctx.Done():
 		}
 	}
 	return nil, h.noQuorum(ctx)
 }
 
-func (h *hostedRequest) fail(signers quorum.Set, why complaints) {
-	h.failures = append(h.failures, failure{signers, why})
-	h.health.note(signers[0], signers, why)
-}
-
-func (h *hostedRequest) close() {
-	h.tickets.withdraw(h.ticket)
-	for _, m := range h.members {
-		if h.env.Daemon {
-			go m.dismiss()
-		} else {
-			m.dismiss() // the process may be about to exit
-		}
+// hear hands r to Sign, from another goroutine.
+func (h *hostedRequest) hear(r reply) {
+	select {
+	case h.replies <- r:
+	case <-h.over:
 	}
 }
 
-// nextSet returns the best set that is left, or nil. It keeps disputing signers
-// apart if it can. Last it tries once more the sets that only lost a connection.
-func (h *hostedRequest) nextSet() quorum.Set {
-	doubts, apart := h.health.doubts()
-	// A complaint can be false, but each set that fails holds a signer at fault.
-	failures := map[int]int{}
-	for _, f := range h.failures {
-		for _, i := range f.set {
-			if i != h.self {
-				failures[i]++
-			}
-		}
-	}
-	rank := func(i int) int {
-		if h.preferred.Has(i) {
-			return 0
-		} else if i == h.self {
-			return 1
-		}
-		return 2
-	}
-	candidates := slices.DeleteFunc(slices.Clone(h.job.With), func(i int) bool { return h.missing[i] != nil })
-	slices.SortStableFunc(candidates, func(a, b int) int {
-		return cmp.Or(cmp.Compare(failures[a], failures[b]), cmp.Compare(doubts[a], doubts[b]), cmp.Compare(rank(a), rank(b)))
-	})
-
-	failed := func(signers quorum.Set) (times int, worse bool) {
-		for _, f := range h.failures {
-			if slices.Equal(f.set, signers) {
-				times, worse = times+1, worse || f.why.gravest() != lost
-			}
-		}
-		return times, worse
-	}
-	untried := func(signers quorum.Set) bool {
-		times, _ := failed(signers)
-		return times == 0
-	}
-	size := h.env.Manifest.Threshold
-	for _, apart := range [][]quorum.Set{apart, nil} {
-		if signers := quorum.Choose(candidates, size, apart, untried); signers != nil {
-			return signers
-		}
-	}
-	return quorum.Choose(candidates, size, nil, func(signers quorum.Set) bool {
-		times, worse := failed(signers)
-		return times < 2 && !worse
-	})
-}
-
-// becomePatient gives the silent signers a second chance, and reports whether
-// there are any.
-func (h *hostedRequest) becomePatient() bool {
-	if h.patience != briskPatience {
+// passed reports whether t has come, and if not has Sign wake then. Where the
+// group runs in one process, nobody is ever late.
+func (h *hostedRequest) passed(t time.Time) bool {
+	if !h.env.Daemon {
 		return false
 	}
-	h.patience = transport.Patience
-	before := len(h.missing)
-	maps.DeleteFunc(h.missing, func(_ int, why error) bool { return errors.Is(why, party.ErrSilent) })
-	return len(h.missing) < before
+	if !time.Now().Before(t) {
+		return true
+	}
+	if h.wake.IsZero() || t.Before(h.wake) {
+		h.wake = t
+	}
+	return false
+}
+
+// advance does what is due, and reports whether anything is left to wait for.
+func (h *hostedRequest) advance(ctx context.Context) bool {
+	if h.wake = (time.Time{}); ctx.Err() != nil {
+		return false
+	}
+	open, timely := h.reviewTries()
+	if timely || len(h.tries) == maxTries {
+		return open > 0
+	}
+	left := slices.DeleteFunc(slices.Clone(h.job.With), func(i int) bool { return h.missing[i] != nil })
+	signers := h.nextSet(slices.DeleteFunc(slices.Clone(left), h.late))
+	if signers == nil {
+		// Only signers that are late could make a set. Any of them may be first.
+		if h.nextSet(left) == nil {
+			return open > 0
+		}
+		h.enlist(ctx, left)
+	} else if h.enlist(ctx, signers) {
+		h.launch(ctx, signers)
+		h.reviewTries()
+	}
+	return true
 }
 
 // enlist offers the request to the signers that have not seen it, and reports
 // whether all have admitted it.
-func (h *hostedRequest) enlist(ctx context.Context, signers quorum.Set) (bool, error) {
-	errs := make([]error, len(signers))
-	var wg sync.WaitGroup
-	for k, i := range signers {
-		if i != h.self && h.members[i] == nil {
-			m := newPeerCall(ctx, i, h.env.Dial(group.Signer(i)))
-			h.members[i] = m
-			wg.Go(func() {
-				errs[k] = m.await(ctx, h.patience, func() error { return m.offer(h.job.Request, h.job.Message) })
-			})
-		}
-	}
-	wg.Wait()
-	var unreadable error
-	for k, err := range errs {
-		switch {
-		case err == nil:
+func (h *hostedRequest) enlist(ctx context.Context, signers []int) (all bool) {
+	all = true
+	for _, i := range signers {
+		if i == h.self {
 			continue
-		case errors.Is(err, feed.ErrSource):
-			unreadable = err
-		case ctx.Err() != nil:
-			err = fmt.Errorf("it had not decided: %w", context.Cause(ctx))
 		}
-		h.lose(signers[k], err)
+		if h.members[i] == nil {
+			wait := h.scaled(admitWait)
+			if h.health.isAway(i) {
+				wait /= 4
+			}
+			wait += time.Duration(min(h.job.Request.Size/(slowRate/1000), 1<<32)) * time.Millisecond
+			h.members[i] = &member{peerCall: h.call(ctx, i, h.env.Dial(group.Signer(i))), asked: time.Now(), wait: wait}
+			h.late(i) // to wake when it is
+		}
+		all = all && h.members[i].admitted
 	}
-	return errors.Join(errs...) == nil, unreadable
+	return all
 }
 
-// lose goes on without a signer.
+// late reports whether a signer is keeping the others waiting. Where all are slow,
+// none is late.
+func (h *hostedRequest) late(signer int) bool {
+	m := h.members[signer]
+	if m == nil || m.admitted {
+		return false
+	}
+	since := m.asked
+	if h.lastAdmission.After(since) {
+		since = h.lastAdmission
+	}
+	return h.passed(since.Add(m.wait + min(h.latestDelay/2, 10*admitWait)))
+}
+
+// handle takes in one reply. It returns the request's result, if that is known.
+func (h *hostedRequest) handle(r reply) (*party.Signed, error) {
+	m := h.members[r.signer]
+	switch {
+	case h.missing[r.signer] != nil:
+	case errors.Is(r.err, feed.ErrSource):
+		return nil, r.err
+	case r.err != nil:
+		h.lose(r.signer, r.err)
+	case m == nil || m.admitted:
+		return h.handleAnswer(r), nil
+	case r.GetAdmitted() == nil:
+		h.lose(r.signer, errNonsense)
+	default:
+		if h.latestDelay = time.Since(m.asked); h.lastAdmission.IsZero() {
+			h.firstDelay = h.latestDelay
+		}
+		m.admitted, h.lastAdmission = true, time.Now()
+		h.health.admitted(r.signer, r.GetAdmitted().GetMajority())
+	}
+	return nil, nil
+}
+
+// lose goes on without a signer, and without the jobs that it leads.
 func (h *hostedRequest) lose(signer int, why error) {
 	h.members[signer].cancel(nil)
-	delete(h.members, signer)
 	h.missing[signer] = why
+	for _, t := range h.tries {
+		t.ended = t.ended || t.set[0] == signer
+	}
 	// A refusal holds for this request alone, and a deadline is no fault of the signer's.
-	if !slices.ContainsFunc([]error{fault.ErrRefused, fault.ErrInput, feed.ErrSource, context.Canceled, context.DeadlineExceeded},
+	if !slices.ContainsFunc([]error{fault.ErrRefused, fault.ErrInput, context.Canceled, context.DeadlineExceeded},
 		func(kind error) bool { return errors.Is(why, kind) }) {
 		h.health.markAbsent(signer, why.Error())
 	}
 }
 
-// ask has the first of a set lead the job.
-func (h *hostedRequest) ask(ctx context.Context, signers quorum.Set) (signature []byte, err error) {
-	keepPool := len(h.job.With) == h.env.Manifest.Signers()
-	slow := func(rejected int) {
-		stage := fmt.Sprintf("signers %s are preparing attempt %d; four or five are usual", signers, rejected+1)
-		h.job.Progress(party.Progress{Stage: stage, Done: uint64(rejected)})
+func (h *hostedRequest) close() {
+	close(h.over)
+	h.tickets.withdraw(h.ticket)
+	for i, m := range h.members {
+		if h.missing[i] == nil && h.late(i) {
+			h.health.markSlow(i)
+		}
+		if h.env.Daemon {
+			go m.dismiss(m.admitted)
+		} else {
+			m.dismiss(m.admitted) // the process may be about to exit
+		}
 	}
-	if signers[0] == h.self {
-		return h.leadJob(ctx, h.ticket, signers, keepPool, slow)
-	}
-	leader, patience := h.members[signers[0]], time.Duration(0)
-	if h.env.Daemon {
-		patience = transport.Patience
-	}
-	err = leader.await(ctx, patience, func() (err error) {
-		signature, err = leader.lead(signers, keepPool, slow)
-		return err
-	})
-	if err == nil && h.env.Manifest.Key.VerifyMu(&h.ticket.μ, signature) != nil {
-		return nil, complaints{{kind: failedCheck, by: h.self, against: leader.signer, text: "signature"}}
-	}
-	return signature, err
 }
 
 // noQuorum says why each signer or set did not sign.
 func (h *hostedRequest) noQuorum(ctx context.Context) error {
-	if len(h.missing)+len(h.failures) == 0 {
-		return fmt.Errorf("the signers had not finished: %w", context.Cause(ctx))
-	}
 	var notes []string
 	for _, f := range h.failures {
 		notes = append(notes, fmt.Sprintf("among signers %s, %v", f.set, f.why))
 	}
 	if ctx.Err() != nil {
 		notes = append(notes, context.Cause(ctx).Error())
+		for i, m := range h.members {
+			if !m.admitted && h.missing[i] == nil {
+				h.missing[i] = fmt.Errorf("it had not decided: %w", context.Cause(ctx))
+			}
+		}
+	}
+	if len(h.missing)+len(h.failures) == 0 {
+		return fmt.Errorf("the signers had not finished: %w", context.Cause(ctx))
 	}
 	return &quorum.Error{Need: h.env.Manifest.Threshold, Asked: len(h.job.With), Missing: h.missing, Notes: notes}
+}
+
+// leadHere is Lead for a set that the host leads itself.
+func (h *hostedRequest) leadHere(ctx context.Context, signers quorum.Set, lead *mpcpb.AdmitRequest_Lead) {
+	// The node records the request's result.
+	_ = h.answerLead(ctx, h.ticket, signers, lead, func(m *mpcpb.AdmitResponse) { h.hear(reply{signer: h.self, AdmitResponse: m}) })
 }

@@ -8,9 +8,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/quorum"
-	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/transport/rpc/mpcpb"
 )
 
@@ -22,37 +22,26 @@ const (
 
 var errFollowerLeft = errors.New("a follower has left the run")
 
-// ledRun returns a run that this signer leads for a set, and starts one if there
-// is none. The caller releases it.
-func (s *service) ledRun(signers quorum.Set, keepPool, forJob bool) *run {
-	r, isNew := s.runs.lead(signers, s.attempts > 0 && (keepPool || slices.Equal(signers, s.preferred)), forJob)
-	if isNew {
-		s.runs.use(r)
-		go s.lead(r)
-	}
-	return r
-}
-
 // lead is a run's whole life at its leader. It takes over one use of r.
 func (s *service) lead(r *run) {
-	attempts := 0
-	if r.pooled {
-		attempts = s.attempts
-	}
+	attempts := s.poolSize(r)
 	join := &mpcpb.JoinRequest{Nonce: make([]byte, nonceSize), Signers: wireSet(r.set), Attempts: uint32(attempts), Spare: r.spare}
 	rand.Read(join.GetNonce())
 	calls, hangUp := context.WithCancel(context.WithoutCancel(r.ctx))
 	defer hangUp()
 	var followers sync.WaitGroup
 	heard := make([]*complaint, len(r.set))
-	for k := 1; k < len(r.set); k++ {
+	err := s.awaitStart(r)
+	for k := 1; k < len(r.set) && err == nil; k++ {
 		followers.Go(func() {
 			heard[k] = s.invite(calls, r.set, r.set[k], join)
 			r.end(errFollowerLeft)
 		})
 	}
 
-	err := s.startRun(r, join.GetNonce(), attempts)
+	if err == nil {
+		err = s.startRun(r, join.GetNonce(), attempts)
+	}
 	s.runs.release(r)
 	if err == nil {
 		err = r.protocol.Lead(r.ctx)
@@ -79,7 +68,7 @@ func (s *service) lead(r *run) {
 		all = slices.Insert(all, 0, own)
 	}
 	all = all.causes()
-	s.record(r.set, all[0], err)
+	s.record(r, all, err)
 	s.runs.remove(r, all)
 }
 
@@ -90,6 +79,9 @@ func (s *service) invite(ctx context.Context, signers quorum.Set, follower int, 
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return nil
+	case errors.Is(err, fault.ErrInput) && s.engineOf(signers) == majorityEngine:
+		s.health.markOlder(follower)
+		return &complaint{kind: lost, by: follower, against: follower, text: "its version has no majority engine"}
 	case err != nil:
 		return &complaint{kind: lost, by: s.self, against: follower, text: err.Error()}
 	}
@@ -98,39 +90,4 @@ func (s *service) invite(ctx context.Context, signers quorum.Set, follower int, 
 		return nil
 	}
 	return &c
-}
-
-// leadJob has a set, of which this signer is the first, sign a request that all
-// of it have admitted. Unless ctx ends, its error is of type complaints.
-func (s *service) leadJob(ctx context.Context, t *ticket, signers quorum.Set, keepPool bool, slow func(rejected int)) ([]byte, error) {
-	r := s.ledRun(signers, keepPool, true)
-	defer s.runs.release(r)
-	select {
-	case <-r.ready:
-	default:
-		slow(0)
-	}
-	select {
-	case <-r.ready:
-		signature, err := r.protocol.Sign(ctx, mpcsign.Job{Name: t.name[:], Mu: t.μ, Progress: func(p mpcsign.Progress) {
-			if p.Stage == mpcsign.Preparing {
-				slow(p.Rejected)
-			}
-		}})
-		if errors.Is(err, mpcsign.ErrDeclined) {
-			return nil, complaints{s.complain(signers, err)}
-		}
-		if err == nil {
-			s.metrics.signatures.Inc()
-			return signature, nil
-		}
-	case <-r.ended:
-	case <-ctx.Done():
-	}
-	select {
-	case <-r.ended:
-		return nil, r.complaints
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
-	}
 }

@@ -130,13 +130,13 @@ func TestTwoOf45SignWithProgressAndOneCannot(t *testing.T) {
 	wantError(t, err, party.ErrNoQuorum, "needs 2 signers", "signer-16: ")
 }
 
-// The host is not in the set, and passes a message of several chunks to both.
+// The host is not in the set, and passes a message of several chunks to all.
 func TestEachSignerAppliesItsOwnPolicy(t *testing.T) {
-	g := newGroup(t, 2, 4)
-	g.edit(1, "config.toml", "# signers = [1, 2]", "signers = [3, 2]")
+	g := newGroup(t, 2, 5)
+	g.edit(1, "config.toml", "# signers = [1, 2]", "signers = [5, 3, 2]")
 	g.edit(4, "policy.toml", `max_size = "unlimited"`, `max_size = "1 KiB"`)
 	message := make([]byte, 3*feed.ChunkSize+1)
-	wantSigners(t, g.open().Client, message, client.Options{}, 2, 3)
+	wantSigners(t, g.open().Client, message, client.Options{}, 2, 3, 5)
 	_, err := sign(t.Context(), g.Client, message, client.Options{With: []int{2, 4}})
 	wantError(t, err, party.ErrNoQuorum, "signer-4: ", "larger than the policy allows")
 }

@@ -22,9 +22,11 @@ type metrics struct {
 	seconds, ands, bytes, flights, attempts *prometheus.CounterVec // by phase
 	runsEnded                               *prometheus.CounterVec
 	signatures                              prometheus.Counter
+	byEngine, fallbacks                     *prometheus.CounterVec
 
-	mu     sync.Mutex
-	totals map[string]mpcsign.Report // by phase
+	mu           sync.Mutex
+	totals       map[string]mpcsign.Report // by phase
+	lastFallback party.Detail
 }
 
 func newMetrics(registry prometheus.Registerer, runs *runTable) *metrics {
@@ -57,7 +59,10 @@ func newMetrics(registry prometheus.Registerer, runs *runTable) *metrics {
 		attempts:   byPhase("attempts", "Attempts prepared, and used up online. Most end in an ordinary rejection."),
 		runsEnded:  counter("runs_ended", "Runs that have ended, by cause.", "cause", "failed_check", "timeout", "lost", "retired"),
 		signatures: with.NewCounter(prometheus.CounterOpts{Name: "quorate_mpc_signatures_total", Help: "Signatures that this signer has helped to make."}),
-		totals:     map[string]mpcsign.Report{},
+		byEngine:   counter("engine_signatures", "The same, by the engine that made them.", "engine", string(majorityEngine), string(pairwiseEngine)),
+		fallbacks: counter("fallbacks", "Requests hosted here that the pairwise engine signed, by why the majority engine did not.", "cause",
+			causeSize, causeWith, causeAbsent, causeRefused, causeSlow, causeVersion, causeFailed),
+		totals: map[string]mpcsign.Report{},
 	}
 }
 
@@ -78,9 +83,26 @@ func (m *metrics) observe(work mpcsign.Report) {
 	m.totals[phase] = mpcsign.Report{Cost: total.Plus(work.Cost), Attempts: total.Attempts + work.Attempts}
 }
 
+func (m *metrics) signed(by engine) {
+	m.signatures.Inc()
+	m.byEngine.WithLabelValues(string(by)).Inc()
+}
+
+func (m *metrics) fellBack(why fallback) {
+	m.fallbacks.WithLabelValues(why.cause).Inc()
+	if why.cause != causeSize { // the engine's own line says that
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		m.lastFallback = party.Detail{Name: "last pairwise signature", Value: time.Now().UTC().Format(time.RFC3339) + ", since " + why.text}
+	}
+}
+
 func (m *metrics) details() (details []party.Detail) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if m.lastFallback.Name != "" {
+		details = append(details, m.lastFallback)
+	}
 	for _, phase := range []string{preprocessing, online} {
 		t := m.totals[phase]
 		details = append(details, party.Detail{Name: phase, Value: fmt.Sprintf("%d attempts in %v, %d AND gates, %.1f MB sent, %d flights",

@@ -16,8 +16,11 @@ import (
 )
 
 const (
-	// maxIdle is how long a leader keeps an unused run of any but the preferred set.
+	// maxIdle is how long a leader keeps a run that no request has used, and that
+	// none is likely to.
 	maxIdle = 10 * time.Minute
+	// maxIdlePairwise is how long it keeps a pairwise run once the majority engine serves.
+	maxIdlePairwise = time.Minute
 	// slowRoundTrip is where the flights of a refill take longer than its work.
 	slowRoundTrip = 10 * time.Millisecond
 )
@@ -34,6 +37,7 @@ type run struct {
 	// A spare is a second run of the preferred set. Where flights are slow a refill
 	// takes seconds, so the two take turns, and jobs go to the one that is free.
 	spare bool
+	pulse pulse
 
 	ctx context.Context // it is the run's lifetime
 	end context.CancelCauseFunc
@@ -47,13 +51,15 @@ type run struct {
 	memory int64
 	users  int
 	used   time.Time // when it was entered, or last released
+	kept   time.Time // when it was last found likely to be needed
+	served time.Time // when it started, or last signed
 }
 
 // A runTable holds a signer's runs within its memory budget.
 type runTable struct {
 	manifest   *group.Manifest
 	budget     int64
-	least      int64 // for one run
+	least      int64 // for one pairwise run
 	leastSpare int64 // for one with a pool that is of use
 	preferred  quorum.Set
 
@@ -94,14 +100,40 @@ func (t *runTable) follow(ctx context.Context, signers quorum.Set, spare bool) *
 	return t.add(ctx, &run{set: signers, spare: spare})
 }
 
-// lead returns the best run that this signer leads for a set, with one more user,
-// and whether it is new. It picks a spare only for a job.
-func (t *runTable) lead(signers quorum.Set, pooled, forJob bool) (best *run, isNew bool) {
+// lead returns the best run that this signer leads for a set, for a job and with
+// one more user, and whether it is new.
+func (t *runTable) lead(signers quorum.Set, pooled bool) (best *run, isNew bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	// While the majority engine serves, one stray request gets no pool made for it.
+	if engineOf(t.manifest, signers) == pairwiseEngine && t.lastMajority() != nil {
+		pooled = pooled && slices.ContainsFunc(t.runs, func(r *run) bool { return r.leads(signers) })
+	}
+	if best, isNew = t.find(signers, pooled, true); !isNew {
+		best.users++
+	}
+	return best, isNew
+}
+
+// keep returns the run with a pool that this signer leads for a set, and whether
+// it is new. A new one has one user.
+func (t *runTable) keep(signers quorum.Set) (r *run, isNew bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r, isNew = t.find(signers, true, false)
+	r.kept = time.Now()
+	return r, isNew
+}
+
+func (r *run) leads(signers quorum.Set) bool {
+	return r.led && r.ctx.Err() == nil && slices.Equal(r.set, signers)
+}
+
+// find is called with the lock held. It picks a spare only for a job.
+func (t *runTable) find(signers quorum.Set, pooled, forJob bool) (best *run, isNew bool) {
 	for _, r := range t.runs {
 		switch {
-		case !r.led || r.ctx.Err() != nil || !slices.Equal(r.set, signers) || r.spare && (!forJob || r.protocol == nil):
+		case !r.leads(signers) || r.spare && (!forJob || r.protocol == nil):
 		case pooled && !r.pooled && r.users == 0:
 			r.end(errRetired)
 		case best == nil || r.readiness() > best.readiness():
@@ -111,7 +143,6 @@ func (t *runTable) lead(signers quorum.Set, pooled, forJob bool) (best *run, isN
 	if best == nil {
 		return t.add(context.Background(), &run{set: signers, led: true, pooled: pooled}), true
 	}
-	best.users++
 	return best, false
 }
 
@@ -127,20 +158,24 @@ func (r *run) readiness() int {
 	return 1 + s.Ready
 }
 
-// leadSpare enters a spare run if the preferred set's links are slow, and there
-// is room for its pool. Otherwise it returns nil.
-func (t *runTable) leadSpare() *run {
+// keepSpare is keep for the spare run. It returns nil unless the preferred set's
+// links are slow, and there is room for its pool.
+func (t *runTable) keepSpare() (spare *run, isNew bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	free, slow := t.budget, false
 	for _, r := range t.runs {
+		if r.leads(t.preferred) && r.spare {
+			r.kept = time.Now()
+			return r, false
+		}
 		free -= r.memory
-		slow = slow || r.led && r.protocol != nil && slices.Equal(r.set, t.preferred) && r.protocol.Stats().RoundTrip >= slowRoundTrip
+		slow = slow || r.leads(t.preferred) && r.protocol != nil && r.protocol.Stats().RoundTrip >= slowRoundTrip
 	}
 	if !slow || free < t.leastSpare {
-		return nil
+		return nil, false
 	}
-	return t.add(context.Background(), &run{set: t.preferred, led: true, pooled: true, spare: true})
+	return t.add(context.Background(), &run{set: t.preferred, led: true, pooled: true, spare: true}), true
 }
 
 // use keeps r from being ended to make room, until release.
@@ -161,8 +196,34 @@ func (t *runTable) release(r *run) {
 func (t *runTable) started(r *run, protocol *mpcsign.Run) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	r.protocol = protocol
+	r.protocol, r.served = protocol, time.Now()
 	close(r.ready)
+}
+
+func (t *runTable) signed(r *run) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r.served = time.Now()
+}
+
+// majority returns the signers of the majority's run that has last served, or nil.
+func (t *runTable) majority() quorum.Set {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if r := t.lastMajority(); r != nil {
+		return r.set
+	}
+	return nil
+}
+
+// lastMajority is called with the lock held.
+func (t *runTable) lastMajority() (last *run) {
+	for _, r := range t.runs {
+		if r.protocol != nil && r.ctx.Err() == nil && engineOf(t.manifest, r.set) == majorityEngine && (last == nil || r.served.After(last.served)) {
+			last = r
+		}
+	}
+	return last
 }
 
 // remove frees the memory of a run that has been erased.
@@ -179,8 +240,13 @@ func (t *runTable) remove(r *run, why complaints) {
 func (t *runTable) endIdle() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	majority := t.lastMajority()
 	for _, r := range t.runs {
-		if r.led && r.users == 0 && time.Since(r.used) > maxIdle && !slices.Equal(r.set, t.preferred) {
+		limit := maxIdle
+		if majority != nil && majority.served.After(r.used) && engineOf(t.manifest, r.set) == pairwiseEngine {
+			limit = maxIdlePairwise
+		}
+		if r.led && r.users == 0 && min(time.Since(r.used), time.Since(r.kept)) > limit {
 			r.end(errRetired)
 		}
 	}
@@ -224,7 +290,8 @@ func (t *runTable) details() []party.Detail {
 		state := "starting"
 		if r.protocol != nil {
 			s := r.protocol.Stats()
-			state = fmt.Sprintf("%d of %d attempts ready, %d at a time, round trip %v", s.Ready, s.Target, s.Width, s.RoundTrip.Round(10*time.Microsecond))
+			state = fmt.Sprintf("%d of %d attempts ready, %d at a time, round trip %v, %s engine",
+				s.Ready, s.Target, s.Width, s.RoundTrip.Round(10*time.Microsecond), engineOf(t.manifest, r.set))
 		}
 		name := "signers " + r.set.String()
 		if r.spare {

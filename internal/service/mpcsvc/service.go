@@ -1,5 +1,6 @@
-// Package mpcsvc runs profile mpc in a node. It chooses who signs, puts each
-// signer's policy before package mpcsign, and keeps runs within a memory budget.
+// Package mpcsvc runs profile mpc in a node. It chooses who signs and with which
+// engine, puts each signer's policy before package mpcsign, and keeps runs within
+// a memory budget.
 //
 // A signer has up to three parts in one request:
 //
@@ -28,26 +29,23 @@ import (
 )
 
 const (
-	// defaultAttempts is the size of a pool, if config.toml gives none.
+	// defaultAttempts is the size of a pairwise pool, if config.toml gives none.
 	defaultAttempts = 12
 	// localMemory is shared by the signers of a group that runs in one process.
 	localMemory = 8 << 30
 	// localTimeout stands in for no timeout, where no peer is ever cut off.
 	localTimeout = time.Hour
-
-	// tendEvery is how often a daemon looks after its runs and its absent peers.
-	tendEvery = time.Second
-	// maxBackOff is the longest pause between two tries to start the preferred set.
-	maxBackOff = time.Minute
 )
 
 type service struct {
 	mpcpb.UnimplementedMPCServer
-	env       *party.Env
-	self      int
-	preferred quorum.Set
-	attempts  int // to keep in a pool
-	timeout   time.Duration
+	env  *party.Env
+	self int
+	// The sets that sign while all is well. The second is nil if the group cannot
+	// use the majority engine.
+	preferred, preferredMajority quorum.Set
+	attempts                     int // to keep in a pool: 0 for the engine's default, negative for none
+	timeout                      time.Duration
 	// unfit says why this signer can be in no run, if it cannot.
 	unfit error
 
@@ -61,10 +59,11 @@ type service struct {
 // New returns the service of a signer.
 func New(env *party.Env) (party.Service, error) {
 	m, pool := env.Manifest, env.Config.Pool
-	s := &service{env: env, self: env.Party.Index, preferred: preferredSet(env), timeout: mpcsign.DefaultTimeout}
+	s := &service{env: env, self: env.Party.Index, attempts: -1, timeout: mpcsign.DefaultTimeout}
+	s.preferred, s.preferredMajority = preferredSets(env)
 	memory := int64(mpcsign.DefaultMemory)
 	if env.Daemon {
-		s.attempts = max(0, cmp.Or(pool.Attempts, defaultAttempts))
+		s.attempts = pool.Attempts
 	} else {
 		memory, s.timeout = min(memory, localMemory/int64(m.Threshold)), localTimeout
 	}
@@ -78,18 +77,23 @@ func New(env *party.Env) (party.Service, error) {
 	return s, nil
 }
 
-// preferredSet returns the set that config.toml names, or else the first T signers.
+// preferredSets takes the signers that config.toml names, and then the lowest.
 // A reshare can outdate the file, and must not stop the daemon.
-func preferredSet(env *party.Env) quorum.Set {
-	m, named := env.Manifest, env.Config.Pool.Signers
-	if named == nil {
-		return quorum.First(m.Threshold)
+func preferredSets(env *party.Env) (pairwise, majority quorum.Set) {
+	m, order := env.Manifest, slices.Clone(env.Config.Pool.Signers)
+	if err := m.CheckSigners(order); order != nil && err != nil {
+		env.Log.Warn("ignoring signers under [pool] in config.toml, and preferring the first", "error", err)
+		order = nil
 	}
-	if err := m.CheckSigners(named); err != nil {
-		env.Log.Warn("ignoring signers under [pool] in config.toml, and preferring the first T", "error", err)
-		return quorum.First(m.Threshold)
+	for i := 1; i <= m.Signers(); i++ {
+		if !slices.Contains(order, i) {
+			order = append(order, i)
+		}
 	}
-	return quorum.Of(named[:m.Threshold]...)
+	if size := majoritySize(m); size > 0 {
+		majority = quorum.Of(order[:size]...)
+	}
+	return quorum.Of(order[:m.Threshold]...), majority
 }
 
 func (s *service) Register(routes *transport.Routes) {
@@ -104,67 +108,11 @@ func (s *service) Run(ctx context.Context) error {
 	var wg sync.WaitGroup
 	if s.env.Daemon {
 		wg.Go(func() { s.tend(ctx) })
-		if s.preferred[0] == s.self && s.attempts > 0 && s.unfit == nil {
-			wg.Go(func() { s.keep(ctx, s.preferredRun) })
-			wg.Go(func() { s.keep(ctx, s.spareRun) })
-		}
 	}
 	<-ctx.Done()
 	s.runs.close()
 	wg.Wait()
 	return nil
-}
-
-func (s *service) tend(ctx context.Context) {
-	for sleep(ctx, tendEvery) {
-		s.runs.endIdle()
-		s.health.pingAbsent(ctx)
-	}
-}
-
-// keep keeps a run going for the preferred set, while all in it are well. start
-// returns nil if none is called for.
-func (s *service) keep(ctx context.Context, start func() *run) {
-	for backOff := time.Duration(0); sleep(ctx, backOff); {
-		began, r := time.Now(), (*run)(nil)
-		if s.health.allWell(s.preferred) {
-			r = start()
-		}
-		if r == nil {
-			backOff = tendEvery / 4
-			continue
-		}
-		<-r.ended
-		if !r.spare || r.complaints.gravest() != lost {
-			s.health.note(s.self, s.preferred, r.complaints)
-		}
-		if backOff = min(2*backOff+tendEvery/10, maxBackOff); time.Since(began) > maxBackOff {
-			backOff = 0
-		}
-	}
-}
-
-func (s *service) preferredRun() *run {
-	r := s.ledRun(s.preferred, true, false)
-	s.runs.release(r)
-	return r
-}
-
-func (s *service) spareRun() *run {
-	r := s.runs.leadSpare()
-	if r != nil {
-		go s.lead(r)
-	}
-	return r
-}
-
-// sleep reports whether ctx outlasts d.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }
 
 func (s *service) Status(context.Context) party.Status {
@@ -173,34 +121,63 @@ func (s *service) Status(context.Context) party.Status {
 		status.Problem = s.unfit.Error()
 	}
 	status.Details = slices.Concat(
-		[]party.Detail{{Name: "preferred signers", Value: s.preferred.String()}},
+		[]party.Detail{{Name: "preferred signers", Value: s.preferred.String()}, s.engineDetail()},
 		s.runs.details(),
 		s.metrics.details(),
 	)
 	return status
 }
 
-// startRun is this signer's side of starting r, as its leader or a follower.
-func (s *service) startRun(r *run, nonce []byte, attempts int) error {
-	if s.unfit != nil {
+// engineDetail says which engine this signer expects to sign, and why.
+func (s *service) engineDetail() party.Detail {
+	var text string
+	switch running, best := s.runs.majority(), s.bestMajority(); {
+	case running != nil && s.health.resting(running) == "":
+		text = fmt.Sprintf("majority, among signers %s", running)
+	case best != nil:
+		text = fmt.Sprintf("majority, if signers %s are up and willing", best)
+	default:
+		text = "pairwise, since " + s.whyNoMajority(quorum.First(s.env.Manifest.Signers())).text
+	}
+	return party.Detail{Name: "engine", Value: text}
+}
+
+// poolSize returns how many attempts a run that this signer leads keeps ready. A
+// majority's run takes that as a ceiling, and follows the demand.
+func (s *service) poolSize(r *run) int {
+	switch {
+	case !r.pooled:
+		return 0
+	case s.engineOf(r.set) == majorityEngine:
+		return cmp.Or(s.attempts, mpcsign.MaxAttempts)
+	}
+	return cmp.Or(s.attempts, defaultAttempts)
+}
+
+// awaitStart returns once this signer may start r, as its leader or a follower.
+func (s *service) awaitStart(r *run) error {
+	if s.unfit != nil || !s.env.Daemon {
 		return s.unfit
 	}
-	if s.attempts == 0 {
+	return s.env.Runs.Await(r.ctx, r.set)
+}
+
+// startRun is this signer's side of starting r, after awaitStart.
+func (s *service) startRun(r *run, nonce []byte, attempts int) error {
+	if s.attempts < 0 {
 		attempts = 0
 	}
 	memory, err := s.runs.reserve(r, attempts)
 	if err != nil {
 		return err
 	}
-	share, err := s.env.Share.Additive(s.env.Manifest, r.set)
-	if err != nil {
-		return err
-	}
-	defer share.Wipe()
 	session := sessionOf(s.env.Manifest, r.set, nonce)
 	mesh, err := s.env.Mesh(r.ctx, session, r.set.Parties())
 	if err != nil {
 		return err
+	}
+	if r.led {
+		r.pulse.watch(mesh)
 	}
 	config := mpcsign.Config{
 		Key: s.env.Manifest.Key, Session: session,
@@ -209,10 +186,16 @@ func (s *service) startRun(r *run, nonce []byte, attempts int) error {
 	if slices.Equal(r.set, s.preferred) {
 		config.Turn = &s.turn
 	}
-	protocol, err := pairwise.Start(r.ctx, mesh, config, &share)
+	protocol, err := s.startEngine(r.ctx, r.set, mesh, config)
 	if err == nil {
 		s.runs.started(r, protocol)
-		s.env.Log.Debug("run started", "signers", r.set.String(), "round_trip", protocol.Stats().RoundTrip)
+		s.env.Log.Debug("run started", "signers", r.set.String(), "engine", s.engineOf(r.set), "round_trip", protocol.Stats().RoundTrip)
 	}
 	return err
+}
+
+// signedIn books this signer's part in a signature.
+func (s *service) signedIn(r *run) {
+	s.runs.signed(r)
+	s.metrics.signed(s.engineOf(r.set))
 }

@@ -10,17 +10,17 @@ import (
 	"github.com/quorate/quorate/internal/key/quorum"
 )
 
-// parseSet requires T signers of m, among them member, with leader first.
+// parseSet requires as many signers of m as an engine takes, among them member, with leader first.
 func parseSet(m *group.Manifest, signers []uint32, leader, member int) (quorum.Set, error) {
 	var s quorum.Set
-	for _, i := range signers[:min(len(signers), m.Threshold+1)] {
+	for _, i := range signers[:min(len(signers), 2*m.Threshold)] {
 		s = append(s, int(min(i, group.MaxSigners+1)))
 	}
 	if err := m.CheckSigners(s); err != nil {
 		return nil, fault.Input(err)
 	}
-	if len(s) != m.Threshold || !slices.IsSorted(s) || s[0] != leader || !s.Has(member) {
-		return nil, fault.Input(errors.New("a run takes exactly T signers in ascending order, and the first leads it"))
+	if len(s) != m.Threshold && len(s) != majoritySize(m) || !slices.IsSorted(s) || s[0] != leader || !s.Has(member) {
+		return nil, fault.Input(errors.New("a run takes T signers, or 2T − 1 for the majority engine, in ascending order, and the first leads it"))
 	}
 	return s, nil
 }

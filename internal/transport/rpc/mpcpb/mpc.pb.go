@@ -178,7 +178,10 @@ type AdmitResponse struct {
 	//	*AdmitResponse_Progress_
 	//	*AdmitResponse_Signature
 	//	*AdmitResponse_Failed_
-	Step          isAdmitResponse_Step `protobuf_oneof:"step"`
+	Step isAdmitResponse_Step `protobuf_oneof:"step"`
+	// The Lead that this answers. A signer of the first release leaves it out, and
+	// answers one Lead after another.
+	Try           uint32 `protobuf:"varint,5,opt,name=try,proto3" json:"try,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -256,6 +259,13 @@ func (x *AdmitResponse) GetFailed() *AdmitResponse_Failed {
 	return nil
 }
 
+func (x *AdmitResponse) GetTry() uint32 {
+	if x != nil {
+		return x.Try
+	}
+	return 0
+}
+
 type isAdmitResponse_Step interface {
 	isAdmitResponse_Step()
 }
@@ -288,7 +298,7 @@ type JoinRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// 32 random bytes, which name the run.
 	Nonce []byte `protobuf:"bytes,1,opt,name=nonce,proto3" json:"nonce,omitempty"`
-	// T signers in ascending order, of which the first is the caller.
+	// T or 2T - 1 signers in ascending order, of which the first is the caller.
 	Signers []uint32 `protobuf:"varint,2,rep,packed,name=signers,proto3" json:"signers,omitempty"`
 	// How many attempts the caller would keep ready.
 	Attempts uint32 `protobuf:"varint,3,opt,name=attempts,proto3" json:"attempts,omitempty"`
@@ -525,12 +535,16 @@ func (x *AdmitRequest_Offer) GetMessage() []byte {
 }
 
 // Lead is answered by any number of Progress, and then a signature or Failed.
+// The caller need not wait for one answer before it sends another Lead.
 type AdmitRequest_Lead struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// T signers in ascending order, of which the first is the one called.
+	// Signers in ascending order, of which the first is the one called: T for the
+	// pairwise engine, or 2T - 1 for the majority engine.
 	Signers []uint32 `protobuf:"varint,1,rep,packed,name=signers,proto3" json:"signers,omitempty"`
 	// Whether the set is likely to sign again, and so should keep a pool.
-	KeepPool      bool `protobuf:"varint,2,opt,name=keep_pool,json=keepPool,proto3" json:"keep_pool,omitempty"`
+	KeepPool bool `protobuf:"varint,2,opt,name=keep_pool,json=keepPool,proto3" json:"keep_pool,omitempty"`
+	// A number from 1, which the answers repeat.
+	Try           uint32 `protobuf:"varint,3,opt,name=try,proto3" json:"try,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -579,8 +593,17 @@ func (x *AdmitRequest_Lead) GetKeepPool() bool {
 	return false
 }
 
+func (x *AdmitRequest_Lead) GetTry() uint32 {
+	if x != nil {
+		return x.Try
+	}
+	return 0
+}
+
 type AdmitResponse_Admitted struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Whether the signer's version has the majority engine.
+	Majority      bool `protobuf:"varint,1,opt,name=majority,proto3" json:"majority,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -615,10 +638,19 @@ func (*AdmitResponse_Admitted) Descriptor() ([]byte, []int) {
 	return file_quorate_v1_mpc_proto_rawDescGZIP(), []int{1, 0}
 }
 
+func (x *AdmitResponse_Admitted) GetMajority() bool {
+	if x != nil {
+		return x.Majority
+	}
+	return false
+}
+
 type AdmitResponse_Progress struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The attempts that have been rejected so far.
-	Rejected      uint32 `protobuf:"varint,1,opt,name=rejected,proto3" json:"rejected,omitempty"`
+	Rejected uint32 `protobuf:"varint,1,opt,name=rejected,proto3" json:"rejected,omitempty"`
+	// Set while the run is waiting for a signer for longer than is usual.
+	Stalled       *Complaint `protobuf:"bytes,2,opt,name=stalled,proto3" json:"stalled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -658,6 +690,13 @@ func (x *AdmitResponse_Progress) GetRejected() uint32 {
 		return x.Rejected
 	}
 	return 0
+}
+
+func (x *AdmitResponse_Progress) GetStalled() *Complaint {
+	if x != nil {
+		return x.Stalled
+	}
+	return nil
 }
 
 type AdmitResponse_Failed struct {
@@ -709,27 +748,30 @@ var File_quorate_v1_mpc_proto protoreflect.FileDescriptor
 const file_quorate_v1_mpc_proto_rawDesc = "" +
 	"\n" +
 	"\x14quorate/v1/mpc.proto\x12\n" +
-	"quorate.v1\x1a\x17quorate/v1/common.proto\"\xaa\x02\n" +
+	"quorate.v1\x1a\x17quorate/v1/common.proto\"\xbc\x02\n" +
 	"\fAdmitRequest\x126\n" +
 	"\x05offer\x18\x01 \x01(\v2\x1e.quorate.v1.AdmitRequest.OfferH\x00R\x05offer\x12)\n" +
 	"\x05chunk\x18\x02 \x01(\v2\x11.quorate.v1.ChunkH\x00R\x05chunk\x123\n" +
 	"\x04lead\x18\x03 \x01(\v2\x1d.quorate.v1.AdmitRequest.LeadH\x00R\x04lead\x1a;\n" +
 	"\x05Offer\x12\x18\n" +
 	"\arequest\x18\x01 \x01(\fR\arequest\x12\x18\n" +
-	"\amessage\x18\x02 \x01(\fR\amessage\x1a=\n" +
+	"\amessage\x18\x02 \x01(\fR\amessage\x1aO\n" +
 	"\x04Lead\x12\x18\n" +
 	"\asigners\x18\x01 \x03(\rR\asigners\x12\x1b\n" +
-	"\tkeep_pool\x18\x02 \x01(\bR\bkeepPoolB\x06\n" +
-	"\x04step\"\xec\x02\n" +
+	"\tkeep_pool\x18\x02 \x01(\bR\bkeepPool\x12\x10\n" +
+	"\x03try\x18\x03 \x01(\rR\x03tryB\x06\n" +
+	"\x04step\"\xcb\x03\n" +
 	"\rAdmitResponse\x12@\n" +
 	"\badmitted\x18\x01 \x01(\v2\".quorate.v1.AdmitResponse.AdmittedH\x00R\badmitted\x12@\n" +
 	"\bprogress\x18\x02 \x01(\v2\".quorate.v1.AdmitResponse.ProgressH\x00R\bprogress\x12\x1e\n" +
 	"\tsignature\x18\x03 \x01(\fH\x00R\tsignature\x12:\n" +
-	"\x06failed\x18\x04 \x01(\v2 .quorate.v1.AdmitResponse.FailedH\x00R\x06failed\x1a\n" +
-	"\n" +
-	"\bAdmitted\x1a&\n" +
+	"\x06failed\x18\x04 \x01(\v2 .quorate.v1.AdmitResponse.FailedH\x00R\x06failed\x12\x10\n" +
+	"\x03try\x18\x05 \x01(\rR\x03try\x1a&\n" +
+	"\bAdmitted\x12\x1a\n" +
+	"\bmajority\x18\x01 \x01(\bR\bmajority\x1aW\n" +
 	"\bProgress\x12\x1a\n" +
-	"\brejected\x18\x01 \x01(\rR\brejected\x1a?\n" +
+	"\brejected\x18\x01 \x01(\rR\brejected\x12/\n" +
+	"\astalled\x18\x02 \x01(\v2\x15.quorate.v1.ComplaintR\astalled\x1a?\n" +
 	"\x06Failed\x125\n" +
 	"\n" +
 	"complaints\x18\x01 \x03(\v2\x15.quorate.v1.ComplaintR\n" +
@@ -792,16 +834,17 @@ var file_quorate_v1_mpc_proto_depIdxs = []int32{
 	10, // 5: quorate.v1.AdmitResponse.failed:type_name -> quorate.v1.AdmitResponse.Failed
 	5,  // 6: quorate.v1.JoinResponse.complaint:type_name -> quorate.v1.Complaint
 	0,  // 7: quorate.v1.Complaint.kind:type_name -> quorate.v1.Complaint.Kind
-	5,  // 8: quorate.v1.AdmitResponse.Failed.complaints:type_name -> quorate.v1.Complaint
-	1,  // 9: quorate.v1.MPC.Admit:input_type -> quorate.v1.AdmitRequest
-	3,  // 10: quorate.v1.MPC.Join:input_type -> quorate.v1.JoinRequest
-	2,  // 11: quorate.v1.MPC.Admit:output_type -> quorate.v1.AdmitResponse
-	4,  // 12: quorate.v1.MPC.Join:output_type -> quorate.v1.JoinResponse
-	11, // [11:13] is the sub-list for method output_type
-	9,  // [9:11] is the sub-list for method input_type
-	9,  // [9:9] is the sub-list for extension type_name
-	9,  // [9:9] is the sub-list for extension extendee
-	0,  // [0:9] is the sub-list for field type_name
+	5,  // 8: quorate.v1.AdmitResponse.Progress.stalled:type_name -> quorate.v1.Complaint
+	5,  // 9: quorate.v1.AdmitResponse.Failed.complaints:type_name -> quorate.v1.Complaint
+	1,  // 10: quorate.v1.MPC.Admit:input_type -> quorate.v1.AdmitRequest
+	3,  // 11: quorate.v1.MPC.Join:input_type -> quorate.v1.JoinRequest
+	2,  // 12: quorate.v1.MPC.Admit:output_type -> quorate.v1.AdmitResponse
+	4,  // 13: quorate.v1.MPC.Join:output_type -> quorate.v1.JoinResponse
+	12, // [12:14] is the sub-list for method output_type
+	10, // [10:12] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_quorate_v1_mpc_proto_init() }

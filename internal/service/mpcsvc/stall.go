@@ -1,0 +1,91 @@
+package mpcsvc
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/quorate/quorate/internal/base/link"
+)
+
+// startSilence is how long, at T = 2, a run that is starting may hear nothing. It
+// has measured no work yet.
+const startSilence = 800 * time.Millisecond
+
+// scaled returns a wait for this group's threshold, from that for T = 2.
+func (s *service) scaled(wait time.Duration) time.Duration {
+	return wait * time.Duration(s.env.Manifest.Threshold-1)
+}
+
+// stalled returns a complaint if r, which has had a job since then, is waiting for
+// longer than it should. That has the host try another set, and does not end r.
+func (s *service) stalled(r *run, since time.Time) *complaint {
+	c := &complaint{kind: timedOut, by: s.self}
+	select {
+	case <-r.ready:
+		party, stalled := r.protocol.Stalled(since)
+		if !stalled {
+			return nil
+		}
+		c.against, c.text = r.set[party], "it fell silent in the middle of the run"
+	default:
+		quietest, last := r.pulse.read()
+		silence := min(time.Since(since), time.Since(last))
+		if silence < s.scaled(startSilence) {
+			return nil
+		}
+		if c.text = fmt.Sprintf("the run's start has stood still for %v", silence.Round(time.Second)); len(r.set) == 2 {
+			c.against = r.set[1]
+		} else if quietest > 0 {
+			c.against = r.set[quietest]
+		}
+	}
+	return c
+}
+
+// A pulse is when a run's leader last heard from each follower.
+type pulse struct {
+	mu    sync.Mutex
+	heard []time.Time // by party
+}
+
+// read returns the follower that has been silent longest, or 0 if none has spoken,
+// and when any last spoke.
+func (p *pulse) read() (quietest int, last time.Time) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.heard == nil {
+		return 0, last
+	}
+	followers := p.heard[1:]
+	if last = slices.MaxFunc(followers, time.Time.Compare); last.IsZero() {
+		return 0, last
+	}
+	return 1 + slices.Index(followers, slices.MinFunc(followers, time.Time.Compare)), last
+}
+
+// watch has the leader's mesh keep p up to date.
+func (p *pulse) watch(mesh link.Mesh) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.heard = make([]time.Time, mesh.Size())
+	for _, peer := range mesh.Peers() {
+		mesh.Conns[peer] = watchedConn{mesh.Conns[peer], p, peer}
+	}
+}
+
+type watchedConn struct {
+	link.Conn
+	pulse *pulse
+	peer  int
+}
+
+func (c watchedConn) Recv(ctx context.Context) ([]byte, error) {
+	frame, err := c.Conn.Recv(ctx)
+	c.pulse.mu.Lock()
+	defer c.pulse.mu.Unlock()
+	c.pulse.heard[c.peer] = time.Now()
+	return frame, err
+}
