@@ -116,7 +116,8 @@ func (c *signCall) ask(ctx context.Context, leader group.Party, patience time.Du
 	}
 	signed, err := c.converse(ctx, nodepb.NewSigningClient(conn), heard)
 	switch cause := context.Cause(ctx); {
-	case err == nil && c.Manifest.Key.VerifyMu(c.μ, signed.Signature) != nil:
+	// Where there are other leaders, a wrong signature must not end the search.
+	case err == nil && leader != group.Coordinator && c.Manifest.Key.VerifyMu(c.μ, signed.Signature) != nil:
 		return nil, errBadSignature
 	case err != nil && errors.Is(cause, party.ErrSilent):
 		return nil, cause

@@ -22,9 +22,5 @@ func signByApproval(ctx context.Context, s *Session, req *request.Request, messa
 	if s.Local == nil {
 		options.Filed = o.Filed
 	}
-	signed, err := asyncclient.New(s.Manifest, s.Dial).Sign(ctx, req, message, options)
-	if err == nil && s.Manifest.Key.VerifyMu(&req.Mu, signed.Signature) != nil {
-		return nil, errBadSignature
-	}
-	return signed, err
+	return asyncclient.New(s.Manifest, s.Dial).Sign(ctx, req, message, options)
 }

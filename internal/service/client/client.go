@@ -161,10 +161,9 @@ type Result struct {
 	Request *request.Request
 }
 
-var errBadSignature = errors.New("the signature that came back does not verify")
+var errBadSignature = errors.New("the group returned a signature that does not verify")
 
-// A signFunc gets a request signed in one profile, and verifies the signature.
-// message is nil for an external μ.
+// A signFunc gets a request signed in one profile. message is nil for an external μ.
 type signFunc func(ctx context.Context, s *Session, req *request.Request, message *request.Message, o Options) (*party.Signed, error)
 
 var profiles = map[group.Profile]signFunc{
@@ -301,6 +300,9 @@ func (s *Session) sign(ctx context.Context, req *request.Request, message *reque
 	}
 	if err != nil {
 		return nil, err
+	}
+	if s.Manifest.Key.VerifyMu(&req.Mu, signed.Signature) != nil {
+		return nil, errBadSignature
 	}
 	return &Result{Signature: signed.Signature, Signers: signed.Signers, Request: req}, nil
 }

@@ -127,6 +127,7 @@ func (s *Service) sign(ctx context.Context, r *inbox.Record, signers []int) erro
 		admission.Finish(err)
 		return err
 	}
+	admission.How = signed.How
 	done := &request.Statement{Act: request.Completion, Time: time.Now(), Signers: signed.Signers, Signature: signed.Signature}
 	err = done.Verify(s.env.Manifest, r.Request)
 	if admission.Finish(err); err == nil {

@@ -126,7 +126,7 @@ const (
 func (h *hostedRequest) whyPairwise() fallback {
 	size := len(h.preferredMajority)
 	if len(h.job.With) < size {
-		return fallback{causeWith, fmt.Sprintf("the client named %d signers, and the majority engine takes %d", len(h.job.With), size)}
+		return fallback{causeWith, fmt.Sprintf("the request is open to %d signers, and the majority engine takes %d", len(h.job.With), size)}
 	}
 	if size == 0 {
 		return h.whyNoMajority(h.job.With)

@@ -80,7 +80,7 @@ func TestNoSignerHasAVeto(t *testing.T) {
 			with       []int
 			impose     func() (undo func())
 		}{
-			{"with", "the client named 2 signers", []int{1, 2}, tap(func(*servicetest.Message) {})},
+			{"with", "the request is open to 2 signers", []int{1, 2}, tap(func(*servicetest.Message) {})},
 			{"refused", "signer-3 refused: ", nil, func() func() {
 				third.EditPolicy(`max_size = "unlimited"`, `max_size = "1 B"`)
 				return func() { third.EditPolicy(`max_size = "1 B"`, `max_size = "unlimited"`) }

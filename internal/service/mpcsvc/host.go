@@ -124,7 +124,8 @@ func (h *hostedRequest) advance(ctx context.Context) bool {
 	if signers == nil {
 		// Only signers that are late could make a set. Any of them may be first.
 		if h.nextSet(left) == nil {
-			return open > 0
+			// The error should hold every reason that is about to come.
+			return open > 0 || slices.ContainsFunc(left, func(i int) bool { return h.members[i] != nil && !h.members[i].admitted && !h.late(i) })
 		}
 		h.enlist(ctx, left)
 	} else if h.enlist(ctx, signers) {
