@@ -1,11 +1,12 @@
 // Command wan measures real daemons of profile mpc that are far apart. It puts
 // each in a network namespace of its own, behind a relay that delays every
-// packet, and prints the median time of a signature from a warm pool.
+// packet, and prints the median time of a signature from a warm pool. With -sustain
+// it then signs without a pause, and prints how many signatures a second it made.
 //
 // It needs Linux, root and iproute2, and leaves the machine's own network alone.
 // Run it in a checkout:
 //
-//	go run ./internal/dev/e2e/wan -threshold 2 -signers 3 -rtt 50ms
+//	go run ./internal/dev/e2e/wan -threshold 2 -signers 3 -rtt 50ms -mbits 100 -sustain 5m
 package main
 
 import (
@@ -34,6 +35,8 @@ var (
 	signers    = flag.Int("signers", 3, "the number of signers, at most 32")
 	rtt        = flag.Duration("rtt", 50*time.Millisecond, "the round trip between any two signers")
 	signatures = flag.Int("signatures", 21, "how many signatures to time")
+	mbits      = flag.Int("mbits", 0, "the megabits a second that each signer can send; 0 for no limit")
+	sustain    = flag.Duration("sustain", 0, "how long to sign without a pause, one request at a time")
 	limit      = flag.Duration("limit", 20*time.Minute, "give up after this long")
 	asJSON     = flag.Bool("json", false, "print the result as JSON")
 )
@@ -92,8 +95,8 @@ func run(ctx context.Context) error {
 	if err := group.CheckSize(*threshold, *signers); err != nil {
 		return err
 	}
-	if *signers > 32 || *signatures < 1 || *rtt < 0 {
-		return errors.New("give at most 32 signers, at least one signature, and a round trip of 0 or more")
+	if *signers > 32 || *signatures < 1 || *rtt < 0 || *mbits < 0 || *sustain < 0 {
+		return errors.New("give at most 32 signers, at least one signature, and no negative number")
 	}
 	self, err := os.Executable()
 	if err != nil {
@@ -104,7 +107,7 @@ func run(ctx context.Context) error {
 		return err
 	}
 	defer func() { _ = os.RemoveAll(work) }()
-	network, err := newNetwork(ctx, *signers)
+	network, err := newNetwork(ctx, *signers, *mbits)
 	defer network.remove()
 	if err != nil {
 		return fmt.Errorf("cannot make network namespaces, which takes root and iproute2: %w", err)
@@ -133,7 +136,7 @@ func run(ctx context.Context) error {
 	client := network.command(ctx, 1, append(again, "measure", filepath.Join(keys, group.Client.String()))...)
 	client.Stdout, client.Stderr = os.Stdout, os.Stderr
 	if err = client.Run(); ctx.Err() != nil {
-		return fmt.Errorf("stopped before the last signature; a pool takes minutes to fill, so see -limit: %w", ctx.Err())
+		return fmt.Errorf("stopped before the last signature; a pool can take minutes to fill, so see -limit: %w", ctx.Err())
 	}
 	return err
 }

@@ -26,6 +26,30 @@ type result struct {
 	Median     float64 `json:"median_ms"`
 	Fastest    float64 `json:"fastest_ms"`
 	Slowest    float64 `json:"slowest_ms"`
+	Mbits      int     `json:"mbits,omitempty"`
+	// Pairwise is how many of all the signatures that engine made.
+	Pairwise  int        `json:"pairwise"`
+	Sustained *sustained `json:"sustained,omitempty"`
+}
+
+type sustained struct {
+	Seconds    float64 `json:"seconds"`
+	Signatures int     `json:"signatures"`
+	Rate       float64 `json:"per_second"`
+	Median     float64 `json:"median_ms"`
+	Slowest    float64 `json:"slowest_ms"`
+}
+
+func (r result) String() string {
+	text := fmt.Sprintf("mpc %d-of-%d at %.1f ms round trip", r.Threshold, r.Signers, r.RoundTrip)
+	if r.Mbits > 0 {
+		text += fmt.Sprintf(" and %d Mbit/s", r.Mbits)
+	}
+	text += fmt.Sprintf(", from a warm pool: median %.0f ms of %d signatures (%.0f to %.0f ms)\n", r.Median, r.Signatures, r.Fastest, r.Slowest)
+	if s := r.Sustained; s != nil {
+		text += fmt.Sprintf("without a pause: %d signatures in %.0f s, %.2f a second, median %.0f ms, slowest %.0f ms\n", s.Signatures, s.Seconds, s.Rate, s.Median, s.Slowest)
+	}
+	return text + fmt.Sprintf("the pairwise engine made %d of them all\n", r.Pairwise)
 }
 
 func measure(ctx context.Context, dir string) error {
@@ -42,8 +66,23 @@ func measure(ctx context.Context, dir string) error {
 	}
 	defer func() { _ = c.Close() }()
 
+	r := result{Threshold: *threshold, Signers: *signers, Signatures: *signatures, Mbits: *mbits}
+	count := 0
+	sign := func() (milliseconds float64, err error) {
+		count++
+		message, start := fmt.Append(nil, "message ", count), time.Now()
+		signed, err := c.Sign(ctx, request.Input{Message: request.Bytes(message)}, client.Options{})
+		if err != nil {
+			return 0, err
+		}
+		if len(signed.Signers) == *threshold {
+			r.Pairwise++
+		}
+		return time.Since(start).Seconds() * 1000, mldsa.Verify(c.Manifest().Key.Std(), message, signed.Signature, nil)
+	}
+
 	var pings, times []float64
-	for i := range *signatures {
+	for range *signatures {
 		if err := awaitFullPool(ctx, c); err != nil {
 			return err
 		}
@@ -52,25 +91,37 @@ func measure(ctx context.Context, dir string) error {
 			return err
 		}
 		pings = append(pings, time.Since(start).Seconds()*1000)
-
-		message := fmt.Append(nil, "message ", i)
-		start = time.Now()
-		signed, err := c.Sign(ctx, request.Input{Message: request.Bytes(message)}, client.Options{})
+		took, err := sign()
 		if err != nil {
 			return err
 		}
-		times = append(times, time.Since(start).Seconds()*1000)
-		if err := mldsa.Verify(c.Manifest().Key.Std(), message, signed.Signature, nil); err != nil {
+		times = append(times, took)
+	}
+	r.RoundTrip, r.Median, r.Fastest, r.Slowest = median(pings), median(times), slices.Min(times), slices.Max(times)
+	if *sustain > 0 {
+		if r.Sustained, err = signWithoutPause(sign); err != nil {
 			return err
 		}
 	}
-	r := result{*threshold, *signers, len(times), median(pings), median(times), slices.Min(times), slices.Max(times)}
 	if *asJSON {
 		return json.NewEncoder(os.Stdout).Encode(r)
 	}
-	_, err = fmt.Printf("mpc %d-of-%d at %.1f ms round trip, from a warm pool: median %.0f ms of %d signatures (%.0f to %.0f ms)\n",
-		r.Threshold, r.Signers, r.RoundTrip, r.Median, r.Signatures, r.Fastest, r.Slowest)
+	_, err = fmt.Print(r)
 	return err
+}
+
+func signWithoutPause(sign func() (milliseconds float64, err error)) (*sustained, error) {
+	var times []float64
+	start := time.Now()
+	for time.Since(start) < *sustain {
+		took, err := sign()
+		if err != nil {
+			return nil, err
+		}
+		times = append(times, took)
+	}
+	seconds := time.Since(start).Seconds()
+	return &sustained{seconds, len(times), float64(len(times)) / seconds, median(times), slices.Max(times)}, nil
 }
 
 func median(values []float64) float64 {

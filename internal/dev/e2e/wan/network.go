@@ -15,7 +15,7 @@ type network struct{ made []string }
 func namespace(host int) string { return fmt.Sprintf("quorate-%d-%d", os.Getpid(), host) }
 
 // newNetwork returns what it made even with an error, for the caller to remove.
-func newNetwork(ctx context.Context, hosts int) (*network, error) {
+func newNetwork(ctx context.Context, hosts, mbits int) (*network, error) {
 	n := new(network)
 	for i := 0; i <= hosts; i++ {
 		if err := command(ctx, "ip", "netns", "add", namespace(i)); err != nil {
@@ -37,6 +37,13 @@ func newNetwork(ctx context.Context, hosts int) (*network, error) {
 	}
 	for _, step := range steps {
 		if err := command(ctx, append([]string{"ip", "-netns"}, step...)...); err != nil {
+			return n, err
+		}
+	}
+	for i := 1; i <= hosts && mbits > 0; i++ {
+		err := command(ctx, "tc", "-netns", namespace(i), "qdisc", "add", "dev", "eth0", "root",
+			"tbf", "rate", strconv.Itoa(mbits)+"mbit", "burst", "128kb", "latency", "100ms")
+		if err != nil {
 			return n, err
 		}
 	}
