@@ -138,7 +138,7 @@ func tryOpen(path string, readOnly bool) (*File, error) {
 // if hi is nil. Call it before bbolt looks for those keys, and before the file's
 // first commit. It shows that no key is out of order or left out, and leaves
 // the bytes of keys and values to the caller.
-func (f *File) Check(lo, hi []byte) error { return f.pages.visit(&f.pages.root, lo, hi) }
+func (f *File) Check(lo, hi []byte) error { return f.pages.visit(&f.pages.root, lo, hi, 1) }
 
 // CheckAll is Check for every key, and also shows that no page has been lost.
 func (f *File) CheckAll() error { return f.pages.visitAll() }

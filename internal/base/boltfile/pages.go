@@ -32,6 +32,8 @@ type pages struct {
 	size  uint64 // of a page
 	count uint64 // of the pages below the high-water mark
 
+	oldList, oldCount uint64 // the commit before: the page of its free list, and its count
+
 	free []uint64        // in order
 	list []uint64        // the pages that hold free
 	used map[uint64]bool // by the nodes read so far
@@ -54,7 +56,7 @@ type node struct {
 // going back a commit. A crash leaves both valid: each lies within one sector.
 func readPages(file *os.File, pageSize int) (*pages, error) {
 	p := &pages{file: file, size: uint64(pageSize), used: map[uint64]bool{}}
-	var newest []byte
+	var newest, older []byte
 	for id := range uint64(2) {
 		page, err := p.bytes(id, headerSize+metaSize)
 		if err != nil {
@@ -65,11 +67,12 @@ func readPages(file *os.File, pageSize int) (*pages, error) {
 		if sum.Sum64() != native.Uint64(meta[56:]) {
 			return nil, ErrDamaged
 		}
-		if newest == nil || native.Uint64(meta[48:]) > native.Uint64(newest[48:]) {
-			newest = bytes.Clone(meta)
+		if older = bytes.Clone(meta); newest == nil || native.Uint64(meta[48:]) > native.Uint64(newest[48:]) {
+			newest, older = older, newest
 		}
 	}
 	p.root.id, p.count = native.Uint64(newest[16:]), native.Uint64(newest[40:])
+	p.oldList, p.oldCount = native.Uint64(older[32:]), native.Uint64(older[40:])
 	info, err := file.Stat()
 	if err != nil {
 		return nil, err
@@ -140,19 +143,27 @@ func (p *pages) readFreelist(id uint64) error {
 	return nil
 }
 
+func (p *pages) load(n *node) error {
+	if n.read {
+		return nil
+	}
+	page, err := p.claim(n.id)
+	if err != nil {
+		return err
+	}
+	size, err := n.parse(page)
+	if err != nil || uint64(len(page))-size >= p.size {
+		return ErrDamaged
+	}
+	n.read = true
+	return nil
+}
+
 // visit checks the pages below n that hold the keys from lo to hi in any bucket,
-// and their neighbours, to which a cursor may step. A nil hi is the end.
-func (p *pages) visit(n *node, lo, hi []byte) error {
-	if !n.read {
-		page, err := p.claim(n.id)
-		if err != nil {
-			return err
-		}
-		size, err := n.parse(page)
-		if err != nil || uint64(len(page))-size >= p.size {
-			return ErrDamaged
-		}
-		n.read = true
+// and margin more on each side, to which a cursor may step. A nil hi is the end.
+func (p *pages) visit(n *node, lo, hi []byte, margin int) error {
+	if err := p.load(n); err != nil {
+		return err
 	}
 	below := n.below
 	if n.branch {
@@ -160,12 +171,12 @@ func (p *pages) visit(n *node, lo, hi []byte) error {
 			return sort.Search(len(below), func(i int) bool { return bytes.Compare(below[i].first, key) > 0 })
 		}
 		if hi != nil {
-			below = below[:min(after(hi)+1, len(below))]
+			below = below[:min(after(hi)+margin, len(below))]
 		}
-		below = below[max(after(lo)-2, 0):]
+		below = below[max(after(lo)-1-margin, 0):]
 	}
 	for i := range below {
-		if err := p.visit(&below[i], lo, hi); err != nil {
+		if err := p.visit(&below[i], lo, hi, margin); err != nil {
 			return err
 		}
 	}
@@ -183,6 +194,9 @@ func (n *node) parse(page []byte) (uint64, error) {
 	}
 	if count == 0 && (n.branch || n.first != nil || len(bytes.Trim(page[end:], "\x00")) > 0) {
 		return 0, ErrDamaged
+	}
+	if n.branch {
+		page, n.below = bytes.Clone(page), make([]node, 0, count) // its children keep their keys
 	}
 	var last []byte
 	for i := range count {
@@ -202,7 +216,7 @@ func (n *node) parse(page []byte) (uint64, error) {
 		}
 		last, end = key, end+keySize+valueSize
 		if n.branch {
-			n.below = append(n.below, node{id: native.Uint64(page[at+8:]), first: bytes.Clone(key), limit: n.limit})
+			n.below = append(n.below, node{id: native.Uint64(page[at+8:]), first: key, limit: n.limit})
 			if i > 0 {
 				n.below[i-1].limit = n.below[i].first
 			}
@@ -233,7 +247,7 @@ func (n *node) addBucket(value []byte) error {
 
 // visitAll checks every page, and that each is either in use or free.
 func (p *pages) visitAll() error {
-	if err := p.visit(&p.root, nil, nil); err != nil {
+	if err := p.visit(&p.root, nil, nil, 0); err != nil {
 		return err
 	}
 	if uint64(2+len(p.used)+len(p.free)) != p.count {
@@ -245,24 +259,46 @@ func (p *pages) visitAll() error {
 // checkFree shows that no page which a commit may overwrite is in use, without
 // reading the whole file: a node that is in use lies on the path to its first
 // key, where claim finds it. The list is in order, so a number between its two
-// neighbours needs no check.
+// neighbours needs no search. Nor does one that was free a commit ago, once the
+// nodes of the last commit have been claimed.
 func (p *pages) checkFree() error {
 	suspects := slices.Clone(p.list[1:])
+	old := pages{file: p.file, size: p.size, count: p.oldCount, used: map[uint64]bool{}}
+	if old.readFreelist(p.oldList) != nil {
+		old.free = nil // a commit that a crash cut short may have overwritten it
+	}
+	if err := p.visitNew(&p.root, &old); err != nil {
+		return err
+	}
 	for i, id := range p.free {
-		if i == 0 || i == len(p.free)-1 || p.free[i+1]-p.free[i-1] != 2 {
+		_, known := slices.BinarySearch(old.free, id)
+		if !known && (i == 0 || i == len(p.free)-1 || p.free[i+1]-p.free[i-1] != 2) {
 			suspects = append(suspects, id)
 		}
 	}
 	for _, id := range suspects {
 		key, err := p.firstKey(id)
 		if err == nil && key != nil {
-			err = p.visit(&p.root, key, key)
+			err = p.visit(&p.root, key, key, 0)
 		}
 		if err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// visitNew checks the nodes written since old. A commit that writes a node also
+// writes its parent.
+func (p *pages) visitNew(n *node, old *pages) error {
+	if _, wasFree := slices.BinarySearch(old.free, n.id); !wasFree && n.id < old.count {
+		return nil
+	}
+	err := p.load(n)
+	for i := 0; i < len(n.below) && err == nil; i++ {
+		err = p.visitNew(&n.below[i], old)
+	}
+	return err
 }
 
 // firstKey returns the first key of the node that page id is or was part of, or
@@ -281,7 +317,7 @@ func (p *pages) firstKey(id uint64) ([]byte, error) {
 			element = element[4:]
 		}
 		start, size := headerSize+uint64(native.Uint32(element)), uint64(native.Uint32(element[4:]))
-		if start+size > p.size {
+		if native.Uint16(page[8:]) == freelistPage || start+size > p.size {
 			break
 		}
 		return bytes.Clone(page[start:][:size]), nil

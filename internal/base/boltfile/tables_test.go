@@ -148,7 +148,10 @@ func TestARowThatVanishedWholeIsMissed(t *testing.T) {
 
 func TestNoWriterTakesAPageInUseForFree(t *testing.T) {
 	s, random := newStore(t), rand.New(rand.NewPCG(5, 6))
-	churn(t, s, map[string]string{}, random, 200, 1000)
+	model := map[string]string{}
+	for _, n := range []int{200, 20, 2} {
+		churn(t, s, model, random, n, 1000)
+	}
 	f, err := Open(s.Path, true)
 	must(t, err)
 	must(t, errors.Join(f.CheckAll(), f.Close()))
@@ -173,6 +176,13 @@ func TestAWriteReadsFewPagesOfALargeFile(t *testing.T) {
 		}
 		return nil
 	}))
+	must(t, s.Update(func(tx *Tx) error {
+		for i := 0; i < 20_000; i += 50 { // which leaves free pages all over the file
+			tx.Put("rows", fmt.Appendf(nil, "%05d", i), make([]byte, 200))
+		}
+		return nil
+	}))
+	must(t, s.Update(func(*Tx) error { return nil }))
 	must(t, s.Update(func(tx *Tx) error {
 		tx.Put("rows", []byte("12345+"), nil)
 		if p := tx.file.pages; len(p.used) > 100 || p.count < 5000 {
