@@ -46,13 +46,23 @@ since it joined, as epochs/NUMBER/certificate, and they hold no secret.`,
 			}
 		}
 		epoch, err := home.Current()
-		switch {
-		case err != nil:
+		if err != nil {
 			return err
+		}
+		state, err := ceremony.NewLedger(home).State()
+		if err != nil {
+			return err
+		}
+		if len(state.Alarms) > 0 {
+			warnf(cmd, "ALARM: %s", state.Alarm())
+		}
+		switch {
 		case *asJSON:
 			return printJSON(cmd, inspect.Summarize(epoch.Manifest))
 		case epoch.Holds():
 			printf(cmd, "%s is at epoch %d, as %s.", t.home, epoch.Manifest.Epoch, epoch.Party)
+		case len(state.Pending)+len(state.Alarms) > 0:
+			printf(cmd, "%s has no place in epoch %d, but it has an epoch pending or an alarm: count its share as kept.", t.home, epoch.Manifest.Epoch)
 		default:
 			printf(cmd, "%s has no place in epoch %d, and its old secrets are erased.", t.home, epoch.Manifest.Epoch)
 		}

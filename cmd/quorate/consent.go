@@ -29,17 +29,26 @@ the file PROPOSAL. To agree, give the fingerprint that the proposer reads to you
 The daemon then signs the consent.
 
 The consents of T signers can hand the key to anyone. Check each NEW identity with
-its owner, by a channel that you trust. To refuse, do nothing.`,
+its owner, by a channel that you trust. To refuse, do nothing.
+
+A signer takes part in no refresh while two epochs are pending, nor after it has
+consented to a reshare that has not begun. --allow-refresh lets one through. Whoever
+keeps its certificate back can void one more proposal to remove it.`,
 		Example: "  quorate consent --home signer-2\n  quorate consent --home signer-2 --fingerprint 7K2M-…",
 		Args:    cobra.MaximumNArgs(1),
 	}
 	t, typed := homeFlags(cmd), fingerprintFlag(cmd)
+	allow := cmd.Flags().Bool("allow-refresh", false, "let one refresh through that this signer holds back")
+	cmd.MarkFlagsMutuallyExclusive("allow-refresh", "fingerprint")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		env, release, err := t.ceremonyParty()
 		if err != nil {
 			return err
 		}
 		defer func() { err = errors.Join(err, release()) }()
+		if *allow {
+			return allowRefresh(cmd, env, args)
+		}
 		proposals, err := showWaiting(cmd, env, args)
 		if err != nil {
 			return err
@@ -59,6 +68,21 @@ its owner, by a channel that you trust. To refuse, do nothing.`,
 		return nil
 	}
 	return cmd
+}
+
+func allowRefresh(cmd *cobra.Command, env *party.Env, args []string) error {
+	if len(args) > 0 {
+		return usagef(cmd, "--allow-refresh takes no proposal")
+	}
+	switch hold, err := ceremony.NewLedger(env.Home).AllowRefresh(); {
+	case err != nil:
+		return err
+	case hold == "":
+		printf(cmd, "%s holds no refresh back.", env.Party)
+	default:
+		printf(cmd, "%s allows one refresh, although %s.", env.Party, hold)
+	}
+	return nil
 }
 
 // showWaiting prints the proposal in the file, or else those that wait in the home.

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"strconv"
 	"strings"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"github.com/quorate/quorate/internal/base/atomicfile"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/service/addressbook"
 	"github.com/quorate/quorate/internal/service/epochsvc"
 	"github.com/quorate/quorate/internal/service/party"
 )
@@ -57,7 +59,7 @@ quorate consent, and each newcomer runs quorate join on the file from --out.`,
 	flags.StringArrayVar(&f.replace, "replace", nil, "give a party's place to a new home: `PARTY` with --dir, PARTY=CARD with --home (repeatable)")
 	flags.StringArrayVar(&f.add, "add", nil, "with --home, add the signer whose card is `CARD` (repeatable)")
 	flags.IntSliceVar(&f.with, "with", nil, "use only the shares of these `SIGNERS`, such as 1,3,5")
-	flags.StringVar(&f.out, "out", "", "with --home, write the proposal to `FILE`, for the newcomers")
+	flags.StringVar(&f.out, "out", "", "with --home, write the proposal to `FILE` and the clients' limits to FILE.policy, for the newcomers")
 	flags.StringVar(&f.resume, "resume", "", "with --home, go on with the proposal in `FILE`, from an earlier --out")
 	for _, networked := range []string{"add", "out", "resume"} {
 		cmd.MarkFlagsMutuallyExclusive("dir", networked)
@@ -146,6 +148,10 @@ func (f *reshareFlags) overNetwork(cmd *cobra.Command, remove []int, status *sta
 			return nil, err
 		}
 		if f.out != "" {
+			// Whoever sees the proposal's file can count on this one.
+			if err := writeLimits(cmd, env, p, f.out+limitsSuffix); err != nil {
+				return nil, err
+			}
 			if err := atomicfile.Write(f.out, p.PEM(), 0o644); err != nil {
 				return nil, err
 			}
@@ -154,6 +160,34 @@ func (f *reshareFlags) overNetwork(cmd *cobra.Command, remove []int, status *sta
 		warnf(cmd, "read this fingerprint to the other operators; signers run quorate consent, and newcomers quorate join")
 		return p, nil
 	})
+}
+
+// limitsSuffix names the file beside a proposal that has its clients' limits.
+const limitsSuffix = ".policy"
+
+func writeLimits(cmd *cobra.Command, env *party.Env, p *ceremony.Proposal, path string) error {
+	if len(p.Clients) == 0 {
+		return nil
+	}
+	rules, err := env.Policy.Current()
+	if err != nil {
+		return err
+	}
+	text, err := addressbook.LimitsText(p, rules)
+	if err != nil {
+		return err
+	}
+	const heading = "# The clients of a proposal and their limits, for quorate join.\n\n"
+	if old, err := os.ReadFile(path); err == nil && !strings.HasPrefix(string(old), heading) {
+		return usagef(cmd, "%s exists, and reshare did not write it; choose another --out", path)
+	}
+	for _, c := range rules.Clients {
+		if !c.Revoked && len(c.Command) > 0 {
+			warnf(cmd, "note: a command checks the requests of %s here, and newcomers get no command; they need join --policy for that", c.Name)
+		}
+	}
+	warnf(cmd, "send each newcomer %s with the proposal: it has the clients' limits", path)
+	return atomicfile.Write(path, append([]byte(heading), text...), 0o644)
 }
 
 // resumed returns a proposal to which this home's operator has agreed before.

@@ -18,7 +18,10 @@ func newStatusCommand() *cobra.Command {
 		Short: "Show who is up, and whether the group can sign",
 		Long: `Ask every party for its state, as the client or member whose home is HOME.
 With --dir, open the homes in DIR instead. The exit status is 0 if the group can
-sign, and 1 if it cannot.`,
+sign, and 1 if it cannot.
+
+With --home it also names the parties that reshares have removed, and says whether
+that is final.`,
 		Example: "  quorate status --home keys/client --wait 30s",
 		Args:    cobra.NoArgs,
 	}
@@ -67,6 +70,19 @@ func printStatus(cmd *cobra.Command, s *client.Status) {
 		printf(cmd, "%s", strings.TrimRight(line, " "))
 		for _, d := range p.Details {
 			printf(cmd, "    %s: %s", d.Name, d.Value)
+		}
+	}
+	if s.Alarm != "" {
+		printf(cmd, "ALARM in this home: %s", s.Alarm)
+	}
+	if r := s.Removal; r != nil {
+		if len(r.Leavers) > 0 {
+			printf(cmd, "removed: %s", strings.Join(r.Leavers, ", "))
+		}
+		if r.Final {
+			printf(cmd, "the reshares are final, if in each earlier epoch the faulty signers and the leavers who kept a share are fewer than its threshold")
+		} else {
+			printf(cmd, "no removal is final yet: %s", r.Problem)
 		}
 	}
 	if s.CanSign {

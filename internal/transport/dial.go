@@ -56,15 +56,16 @@ type tcpDialer struct {
 }
 
 type channelKey struct {
-	address string
-	pin     digest.Digest
+	address  string
+	pin      digest.Digest
+	stranger bool
 }
 
 func (d *tcpDialer) Dial(t Target) grpc.ClientConnInterface {
 	if t.Address == "" {
 		return Failing(Unavailable("it has no address in config.toml"))
 	}
-	key := channelKey{address: t.Address}
+	key := channelKey{address: t.Address, stranger: t.AsStranger}
 	if t.Identity != nil {
 		key.pin = t.Identity.Fingerprint()
 	}
@@ -194,6 +195,9 @@ func (d *tcpDialer) connect(ctx context.Context, t Target) (net.Conn, error) {
 	}
 	if t.Identity != nil {
 		config.ServerName = serverName(t.Identity)
+	}
+	if t.AsStranger {
+		config.ServerName = strangerName
 	}
 
 	raw, err := new(net.Dialer).DialContext(ctx, "tcp", t.Address)

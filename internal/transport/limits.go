@@ -46,12 +46,20 @@ type quota struct {
 	rate *rate.Limiter
 }
 
-func newQuota() *quota { return &quota{rate: rate.NewLimiter(clientCallRate, clientCallRate)} }
+func newQuota(perSecond int) *quota {
+	return &quota{rate: rate.NewLimiter(rate.Limit(perSecond), perSecond)}
+}
 
 // take reserves one call, which the caller must release.
 func (q *quota) take(a Access) error {
-	limit := maxMemberCalls
-	if !a.trusted() {
+	limit, who := maxMemberCalls, "one identity"
+	switch {
+	case a == Strangers:
+		limit, who = maxStrangerCalls, "all strangers"
+		if !q.rate.Allow() {
+			return Busy("over the limit of %d calls a second for all strangers", strangerCallRate)
+		}
+	case !a.trusted():
 		limit = maxClientCalls
 		if !q.rate.Allow() {
 			return Busy("over the limit of %d calls a second for one client", clientCallRate)
@@ -60,7 +68,7 @@ func (q *quota) take(a Access) error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.open >= limit {
-		return Busy("over the limit of %d open calls for one identity", limit)
+		return Busy("over the limit of %d open calls for %s", limit, who)
 	}
 	q.open++
 	return nil

@@ -40,6 +40,7 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener, grace time.Duration
 	}
 	members := s.newLane(ln.Addr(), MaxMemberMessage, maxMemberCalls, window, writeBuffer)
 	clients := s.newLane(ln.Addr(), MaxClientMessage, 2*maxClientCalls, clientWindow, clientBuffer)
+	unknown := s.newLane(ln.Addr(), MaxMemberMessage, 1, strangerWindow, clientBuffer)
 	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
 
 	config := s.tlsConfig()
@@ -73,6 +74,8 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener, grace time.Duration
 				_ = raw.Close()
 			case access.trusted():
 				members.hand(conn)
+			case access == Strangers:
+				unknown.hand(conn)
 			default:
 				clients.hand(conn)
 			}
@@ -80,6 +83,7 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener, grace time.Duration
 	}
 	wg.Go(func() { members.stop(grace) })
 	wg.Go(func() { clients.stop(grace) })
+	wg.Go(func() { unknown.stop(0) })
 	wg.Wait()
 	return failure
 }
@@ -132,7 +136,7 @@ func (s *Server) tlsConfig() *tls.Config {
 		if err != nil {
 			return err
 		}
-		if _, ok := s.directory.Lookup(id); !ok {
+		if _, ok := s.directory.Lookup(id); !ok && state.ServerName != strangerName {
 			return fmt.Errorf("%w %s", errUnknownIdentity, id)
 		}
 		return nil
@@ -157,6 +161,10 @@ func (s *Server) handshake(ctx context.Context, raw net.Conn, config *tls.Config
 	id, err := peerIdentity(conn.ConnectionState())
 	if err != nil {
 		return nil, 0, err
+	}
+	if conn.ConnectionState().ServerName == strangerName {
+		pc, err := s.strangers.admit(conn, raw)
+		return pc, Strangers, err
 	}
 	peer, _ := s.directory.Lookup(id)
 	pc := &peerConn{Conn: conn, identity: id}
@@ -220,6 +228,9 @@ func (s *Server) serveStream(_ any, stream grpc.ServerStream) error {
 	conn := connOf(ctx)
 	if conn == nil {
 		return newCallError(codes.Unauthenticated, "call without a handshake")
+	}
+	if conn.identity == nil && !s.strangers.countCall(conn) {
+		return ErrConnectionLost
 	}
 	var manifest digest.Digest
 	if values := metadata.ValueFromIncomingContext(ctx, manifestHeader); len(values) == 1 {

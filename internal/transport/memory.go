@@ -52,7 +52,7 @@ func (d *memoryDialer) reach(ctx context.Context, t Target) (callee, error) {
 	if d.open.Err() != nil {
 		return callee{}, errDialerClosed
 	}
-	c, err := d.connect(ctx, t.Address)
+	c, err := d.connect(ctx, t)
 	if err == nil && !slices.ContainsFunc(c.directory.Identities(), func(id *group.Identity) bool {
 		return t.Identity == nil || id.Public().Fingerprint() == t.Identity.Fingerprint()
 	}) {
@@ -65,7 +65,8 @@ func (d *memoryDialer) reach(ctx context.Context, t Target) (callee, error) {
 	return c, nil
 }
 
-func (d *memoryDialer) connect(ctx context.Context, address string) (callee, error) {
+func (d *memoryDialer) connect(ctx context.Context, t Target) (callee, error) {
+	address := t.Address
 	found, _ := d.network.listeners.Load(address)
 	l, listens := found.(*memoryListener)
 	if !listens && d.network.Resolve != nil {
@@ -79,7 +80,7 @@ func (d *memoryDialer) connect(ctx context.Context, address string) (callee, err
 	if err != nil {
 		return callee{}, fmt.Errorf("%s: %w", address, err)
 	}
-	if _, known := c.directory.Lookup(d.id); !known {
+	if _, known := c.directory.Lookup(d.id); !known && !t.AsStranger {
 		c.refused(RefusedIdentity, fmt.Errorf("%w %s", errUnknownIdentity, d.id))
 		c.leave()
 		return callee{}, fmt.Errorf("%s: %w", address, ErrUnknownToPeer)
@@ -140,8 +141,12 @@ func (c memoryChannel) NewStream(ctx context.Context, desc *grpc.StreamDesc, met
 	unhookCaller, unhookServer := context.AfterFunc(ctx, end), context.AfterFunc(server.open, end)
 	call := &memoryCall{ctx: ctx, up: up, down: down, handling: handling, done: make(chan struct{}), oneReply: !desc.ServerStreams}
 	call.closeSend = sync.OnceFunc(func() { close(up) })
+	id := d.id
+	if c.target.AsStranger {
+		id = nil
+	}
 	go func() {
-		call.result = server.dispatch(d.id, d.manifest, method, &memoryHandler{ctx: handling, up: up, down: down})
+		call.result = server.dispatch(id, d.manifest, method, &memoryHandler{ctx: handling, up: up, down: down})
 		if call.result != nil && server.open.Err() != nil {
 			call.result = ErrConnectionLost
 		}

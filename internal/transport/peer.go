@@ -27,10 +27,12 @@ const (
 	Guests
 	// Retired identities were members in an earlier epoch.
 	Retired
+	// Strangers have claimed no standing; see [Target].
+	Strangers
 
 	// Members are the parties that the current manifest names.
 	Members = Signers | Coordinator | Servers
-	// Anyone is every peer that can connect at all.
+	// Anyone is every peer whose identity this party knows.
 	Anyone = Members | Clients | Guests | Retired
 )
 
@@ -56,7 +58,7 @@ type Peer struct {
 	Party group.Party
 	// Name is for logs and errors: the party, or a client's name in the policy.
 	Name string
-	// Identity is the key that it proved. The Server fills it in.
+	// Identity is the key that it proved. The Server fills it in, except for a stranger.
 	Identity *group.PublicIdentity
 }
 
@@ -75,6 +77,9 @@ type Target struct {
 	// Identity is the key that the party must prove. With nil any key is taken,
 	// which suits only the fetching of public data that proves itself.
 	Identity *group.PublicIdentity
+	// AsStranger calls with no standing, whether or not the party knows the
+	// caller. It reaches only the methods that allow Strangers.
+	AsStranger bool
 }
 
 type callKey struct{}

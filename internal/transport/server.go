@@ -45,9 +45,10 @@ type Server struct {
 	links     pendingLinks
 	patience  time.Duration
 
-	mu     sync.Mutex
-	quotas map[digest.Digest]*quota
-	conns  map[*peerConn]struct{}
+	mu        sync.Mutex
+	quotas    map[digest.Digest]*quota
+	conns     map[*peerConn]struct{}
+	strangers strangers
 }
 
 // NewServer returns a Server with no routes. It calls refused each time that
@@ -55,9 +56,10 @@ type Server struct {
 func NewServer(directory Directory, log *slog.Logger, refused func(Refusal, error)) *Server {
 	s := &Server{
 		directory: directory, log: log, refused: refused, patience: Patience,
-		fixed:  NewRoutes(digest.Digest{}, ""),
-		quotas: map[digest.Digest]*quota{},
-		conns:  map[*peerConn]struct{}{},
+		fixed:     NewRoutes(digest.Digest{}, ""),
+		quotas:    map[digest.Digest]*quota{},
+		conns:     map[*peerConn]struct{}{},
+		strangers: strangers{quota: newQuota(strangerCallRate)},
 	}
 	s.fixed.Add(&linkpb.Link_ServiceDesc, linkService{pending: &s.links}, Rules{linkpb.Link_Join_FullMethodName: linkRule})
 	return s
@@ -71,7 +73,8 @@ func (s *Server) Lasting() *Routes { return s.fixed }
 // table is nil, callers are told that the party is unavailable.
 func (s *Server) SetRoutes(r *Routes) { s.routes.Store(r) }
 
-// dispatch checks one call and runs its handler. It returns a status error.
+// dispatch checks one call and runs its handler. It returns a status error. id is
+// nil for a stranger.
 func (s *Server) dispatch(id *group.PublicIdentity, manifest digest.Digest, method string, stream grpc.ServerStream) (err error) {
 	peer, rt, err := s.authorize(id, manifest, method)
 	if err != nil {
@@ -114,7 +117,10 @@ func (s *Server) dispatch(id *group.PublicIdentity, manifest digest.Digest, meth
 var errNoRoutes = Unavailable("it is starting, stopping or changing epoch")
 
 func (s *Server) authorize(id *group.PublicIdentity, manifest digest.Digest, method string) (Peer, route, error) {
-	peer, known := s.directory.Lookup(id)
+	peer, known := Peer{Access: Strangers, Name: "a stranger"}, true
+	if id != nil {
+		peer, known = s.directory.Lookup(id)
+	}
 	refuse := func(why Refusal, code codes.Code, format string, args ...any) (Peer, route, error) {
 		err := newCallError(code, format, args...)
 		s.refused(why, fmt.Errorf("%s: %w", peer.Name, err))
@@ -145,11 +151,14 @@ func (s *Server) authorize(id *group.PublicIdentity, manifest digest.Digest, met
 }
 
 func (s *Server) quotaOf(id *group.PublicIdentity) *quota {
+	if id == nil {
+		return s.strangers.quota
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	q := s.quotas[id.Fingerprint()]
 	if q == nil {
-		q = newQuota()
+		q = newQuota(clientCallRate)
 		s.quotas[id.Fingerprint()] = q
 	}
 	return q

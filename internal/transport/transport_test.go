@@ -205,7 +205,7 @@ func TestServerIsPinned(t *testing.T) {
 	onBothNetworks(t, func(t *testing.T, w *world) {
 		h, id, second := w.host(), newIdentity(t), newIdentity(t)
 		h.admit(id, Clients, "alice")
-		target := Target{h.target.Address, second.Public()}
+		target := Target{Address: h.target.Address, Identity: second.Public()}
 		wantError(t, callStatus(t.Context(), w.dialer(id).Dial(target)), ErrWrongIdentity, "")
 
 		h.change(func() { h.ids = append(h.ids, second) })
@@ -323,7 +323,7 @@ func TestOpenCallsAreLimitedForEachClient(t *testing.T) {
 }
 
 func TestCallRateIsLimited(t *testing.T) {
-	q := newQuota()
+	q := newQuota(clientCallRate)
 	for range 100 * clientCallRate {
 		if err := q.take(Clients); err != nil {
 			wantError(t, err, ErrBusy, "calls a second")

@@ -44,8 +44,10 @@ type unlockedHomes struct {
 	absent  map[group.Party]error
 	// memory is each party's budget, or 0 for the default.
 	memory int64
-	// newcomers are the homes made for this ceremony.
+	// newcomers are the homes made for this ceremony, and model the one whose
+	// policy they copy.
 	newcomers []seated
+	model     *store.Home
 }
 
 // Refresh gives every party in dir a new identity key, and every signer a new
@@ -54,6 +56,12 @@ func Refresh(ctx context.Context, dir string, o Options) (*Result, error) {
 	return sit(ctx, dir, &o, func(s *unlockedHomes) (*ceremony.Proposal, error) {
 		if len(s.absent) > 0 {
 			return nil, fault.Refused(fmt.Errorf("a refresh needs every party's home:\n%s\nput them back, or replace them with quorate reshare", s.absences()))
+		}
+		// Whoever runs this is the operator of every home.
+		for _, h := range s.present {
+			if _, err := h.ledger.AllowRefresh(); err != nil {
+				return nil, err
+			}
 		}
 		return ceremony.ProposeRefresh(s.base, s.terms)
 	})
@@ -167,12 +175,30 @@ func (s *unlockedHomes) hold(ctx context.Context, p *ceremony.Proposal) (*ceremo
 		if err := addressbook.Furnish(h.ledger.Home(), p, p.Seats[i].New, ""); err != nil {
 			return nil, err
 		}
+		if err := s.copyPolicy(h.ledger.Home(), p); err != nil {
+			return nil, err
+		}
 		homes[i] = h
 	}
 	if err := atomicfile.MkdirAll(s.path(workArea)); err != nil {
 		return nil, fault.Refused(err)
 	}
 	return hold(ctx, p, homes, s.o.Progress)
+}
+
+// copyPolicy gives a newcomer the model's policy or, if that names files which
+// only the model's home has, its clients and their limits.
+func (s *unlockedHomes) copyPolicy(to *store.Home, p *ceremony.Proposal) error {
+	text, err := s.model.ReadFile(store.PolicyFile)
+	if err != nil || addressbook.SetPolicy(to, text) == nil {
+		return err
+	}
+	rules, err := policy.Load(s.model.Path(store.PolicyFile))
+	if err != nil {
+		return err
+	}
+	s.notef("a new home has only the clients and limits of %s; look over its policy", s.model.Path(store.PolicyFile))
+	return addressbook.AddLimited(to, p, rules)
 }
 
 func (s *unlockedHomes) proposeReshare(c Change) (*ceremony.Proposal, error) {
@@ -190,7 +216,7 @@ func (s *unlockedHomes) proposeReshare(c Change) (*ceremony.Proposal, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.memory = int64(settings.Pool.Memory)
+	s.model, s.memory = model, int64(settings.Pool.Memory)
 	s.terms.Clients, s.terms.Addresses = addressbook.Clients(rules), maps.Clone(settings.Peers)
 	if len(plan.Replace)+added == 0 {
 		return ceremony.ProposeReshare(s.base, plan, s.terms)

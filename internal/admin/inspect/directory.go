@@ -69,5 +69,5 @@ func describeHome(home *store.Home) (*Report, error) {
 		}
 	}
 	r.add("passphrase", yesNo(protected)).add("format version", fmt.Sprint(store.Version))
-	return r.add("pending epochs", list(state.Pending)).add("alarm", state.Alarm), nil
+	return r.add("pending epochs", list(state.Pending)).add("alarm", state.Alarm()), nil
 }

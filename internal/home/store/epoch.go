@@ -21,6 +21,7 @@ const (
 	manifestFile    = "group.json"
 	secretsFile     = "secrets.age"
 	placeFile       = "party.json"
+	proposalFile    = "proposal"
 	certificateFile = "certificate"
 )
 
@@ -54,6 +55,12 @@ func epochFile(n uint64, name string) string {
 // secrets is nil if the home has no place in it. Staging the same manifest again
 // changes nothing; another manifest under the same number is refused.
 func (h *Home) Stage(m *group.Manifest, secrets *group.Secrets) error {
+	return h.StageProposed(m, secrets, nil)
+}
+
+// StageProposed is Stage for an epoch that the home is about to sign. It keeps
+// the encoded proposal with it.
+func (h *Home) StageProposed(m *group.Manifest, secrets *group.Secrets, proposal []byte) error {
 	h.writing.Lock()
 	defer h.writing.Unlock()
 	state, err := h.scan()
@@ -84,6 +91,11 @@ func (h *Home) Stage(m *group.Manifest, secrets *group.Secrets) error {
 			return err
 		}
 		at.Party = secrets.Party
+	}
+	if proposal != nil {
+		if err := h.fs.Write(epochFile(m.Epoch, proposalFile), proposal); err != nil {
+			return err
+		}
 	}
 	text, err := m.JSON()
 	if err != nil {
@@ -116,7 +128,8 @@ func (h *Home) Activate(n uint64, certificate []byte) error {
 	return h.retire()
 }
 
-// retire erases all below the current epoch but the chain of certified manifests.
+// retire erases all below the current epoch but the public record of the
+// certified and the passed ones.
 func (h *Home) retire() error {
 	state, err := h.scan()
 	if err != nil || len(state.certified) == 0 {
@@ -128,12 +141,13 @@ func (h *Home) retire() error {
 		if n >= current {
 			continue
 		}
-		if !slices.Contains(state.certified, n) {
+		passed := slices.Contains(state.passed, n)
+		if !passed && !slices.Contains(state.certified, n) {
 			doomed = append(doomed, epochFile(n, ""))
 			continue
 		}
 		for _, f := range files {
-			if f != manifestFile && f != placeFile && f != certificateFile {
+			if f != manifestFile && f != placeFile && f != certificateFile && (f != proposalFile || !passed) {
 				doomed = append(doomed, epochFile(n, f))
 			}
 		}
@@ -171,8 +185,8 @@ func (h *Home) checkComplete(state epochs, doomed []string) error {
 
 // epochs is what the directory listing says. The lists are in rising order.
 type epochs struct {
-	certified, pending []uint64
-	files              map[uint64][]string
+	certified, pending, passed []uint64
+	files                      map[uint64][]string
 }
 
 func (s epochs) current() uint64 {
@@ -204,7 +218,8 @@ func (h *Home) scan() (epochs, error) {
 	}
 	slices.Sort(s.certified)
 	slices.Sort(s.pending)
-	s.pending = slices.DeleteFunc(s.pending, func(n uint64) bool { return n < s.current() })
+	below, _ := slices.BinarySearch(s.pending, s.current())
+	s.passed, s.pending = s.pending[:below:below], s.pending[below:]
 	return s, nil
 }
 
@@ -220,6 +235,19 @@ func (h *Home) Pending() ([]uint64, error) {
 	return s.pending, err
 }
 
+// Passed lists the numbers of the epochs that were still pending when a higher
+// one began. Their secrets are erased.
+func (h *Home) Passed() ([]uint64, error) {
+	s, err := h.scan()
+	return s.passed, err
+}
+
+// Proposal returns the proposal of a pending or passed epoch, or fs.ErrNotExist.
+func (h *Home) Proposal(n uint64) ([]byte, error) { return h.ReadFile(epochFile(n, proposalFile)) }
+
+// ListFiles returns the names in one of the home's directories, if it exists.
+func (h *Home) ListFiles(dir string) ([]string, error) { return h.fs.List(dir) }
+
 // Current returns the highest certified epoch, or ErrNoEpoch.
 func (h *Home) Current() (*Epoch, error) {
 	s, err := h.scan()
@@ -232,7 +260,7 @@ func (h *Home) Current() (*Epoch, error) {
 	return h.Epoch(s.current())
 }
 
-// Epoch returns a certified or pending epoch.
+// Epoch returns a certified, pending or passed epoch.
 func (h *Home) Epoch(n uint64) (*Epoch, error) {
 	at, err := readJSON[place](h, epochFile(n, placeFile))
 	if err != nil {

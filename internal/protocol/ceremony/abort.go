@@ -1,6 +1,13 @@
 package ceremony
 
-import "strings"
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/quorate/quorate/internal/base/link"
+	"github.com/quorate/quorate/internal/mpc/abort"
+)
 
 // A Reason names the check that ended a ceremony, or that refused a consent or
 // a certificate. Errors match their Reason under [errors.Is].
@@ -43,10 +50,13 @@ const (
 	ErrGap      Reason = "earlier certificates are needed first"
 	ErrStale    Reason = "this home is an out-of-date copy"
 	ErrFork     Reason = "the chain of epochs forks"
+	ErrHeld     Reason = "this signer holds refreshes back"
+	// ErrUndecided is a ceremony that every seat may have signed.
+	ErrUndecided Reason = "the outcome is undecided"
 )
 
-// An Abort says why a ceremony ended without a certificate. The old epoch
-// still signs.
+// An Abort says why a ceremony ended without a certificate at one participant.
+// If that was at StepSign, another may have one.
 type Abort struct {
 	Step   Step
 	Reason Reason
@@ -67,7 +77,20 @@ func (a *Abort) why() string {
 		text += " (" + strings.Join(a.Parties, ", ") + ")"
 	}
 	if a.Cause != nil {
-		text += ": " + a.Cause.Error()
+		text += ": " + withoutIndex(a.Cause)
+	}
+	return text
+}
+
+// withoutIndex words an error of the layers below, which know a participant only
+// by its index in some mesh. Parties has its name.
+func withoutIndex(err error) string {
+	text := err.Error()
+	if failed, ok := abort.As(err); ok && failed.Peer != abort.Unknown {
+		text = strings.Replace(text, failed.Error(), fmt.Sprintf("it failed the %s check", failed.Check), 1)
+	}
+	if lost, ok := errors.AsType[*link.PeerError](err); ok {
+		text = strings.Replace(text, lost.Error(), withoutIndex(lost.Err), 1)
 	}
 	return text
 }

@@ -5,25 +5,82 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 )
 
-// Accept begins the epoch of c if the rules allow it, and erases all lower ones.
-// It reports whether the home has moved. A certificate that the home has left
-// behind is no error. After an error the home keeps every share that it had.
+// Accept begins the epoch of c if the rules allow it, and erases the secrets of
+// all lower ones. It reports whether the home has moved. A certificate that the
+// home has left behind is no error, unless it raises the alarm. After an error
+// the home keeps every share that it had.
 //
+// Anyone may have sent c, so no signature is checked before its base is known.
 // Only a client's home needs to be unlocked.
 func (l *Ledger) Accept(c *Certificate) (bool, error) {
+	if matters, err := l.screen(c); !matters {
+		return false, err
+	}
 	if err := c.Verify(); err != nil {
 		return false, fault.Refused(fmt.Errorf("the certificate of epoch %d is not valid: %w", c.Manifest.Epoch, err))
 	}
 	return l.accept(c)
 }
 
-// accept is Accept for a certificate that has been verified.
+// screen reports whether c would be news, and to be trusted, if it is valid.
+func (l *Ledger) screen(c *Certificate) (bool, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	s, err := l.state()
+	if err != nil {
+		return false, err
+	}
+	m, base := c.Manifest, c.Proposal.Base
+	if signed, err := l.signed(s, m); signed || err != nil {
+		return signed, err
+	}
+	if s.Current != nil && m.Hash() == s.Current.Manifest.Hash() {
+		return false, nil
+	}
+	if s.Current != nil && base != nil && base.Hash() == s.Current.Manifest.Hash() {
+		return true, nil
+	}
+	h, err := l.lineage()
+	if err != nil {
+		return false, err
+	}
+	// Anyone can make up a base with this key.
+	known := base != nil && h.knows(base.Hash())
+	switch {
+	case s.Current == nil && known:
+		return true, nil
+	case s.Current == nil:
+		return false, errUnsigned(m)
+	case h.descends(s.Current.Manifest.Hash(), m.Hash()):
+		return false, nil
+	case known && sameKey(base.Key, s.Current.Manifest.Key):
+		return true, nil
+	case m.Epoch < s.Number():
+		return false, nil
+	case base == nil || base.KeyID() != s.Current.Manifest.KeyID():
+		return false, fault.Refused(fmt.Errorf("%w: epoch %d belongs to another group", ErrBase, m.Epoch))
+	case base.Epoch > s.Number():
+		return false, errGap(s, c)
+	}
+	return false, fault.Refused(fmt.Errorf("%w: epoch %d follows a manifest that this home has never had", ErrBase, m.Epoch))
+}
+
+func errUnsigned(m *group.Manifest) error {
+	return fault.Refused(fmt.Errorf("%w: this home belongs to no group and has not signed epoch %d", ErrBase, m.Epoch))
+}
+
+func errGap(s *State, c *Certificate) error {
+	return fault.Refused(fmt.Errorf("%w: epoch %d follows epoch %d, and this home is at epoch %d; give quorate catch-up the certificates in between, from a home of that time, or make a client's home anew with quorate client new",
+		ErrGap, c.Manifest.Epoch, c.Proposal.Base.Epoch, s.Number()))
+}
+
+// accept is Accept for a valid certificate that the home has signed, or whose
+// base it knows.
 func (l *Ledger) accept(c *Certificate) (bool, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -32,9 +89,6 @@ func (l *Ledger) accept(c *Certificate) (bool, error) {
 		return false, err
 	}
 	m := c.Manifest
-	if m.Epoch < s.Number() || m.Epoch == s.Number() && m.Hash() == s.Current.Manifest.Hash() {
-		return false, nil
-	}
 	signed, err := l.signed(s, m)
 	if err != nil {
 		return false, err
@@ -42,22 +96,26 @@ func (l *Ledger) accept(c *Certificate) (bool, error) {
 	switch {
 	case signed && s.Current != nil && !sameKey(m.Key, s.Current.Manifest.Key):
 		// A withheld attempt at a genesis must never displace the key in use.
-		return false, l.alarm(s, c)
+		return false, l.fork(s, c)
 	case signed:
 	case s.Current == nil:
-		return false, fault.Refused(fmt.Errorf("%w: this home belongs to no group and has not signed epoch %d", ErrBase, m.Epoch))
-	case m.Previous != s.Current.Manifest.Hash():
+		return false, errUnsigned(m)
+	case m.Epoch <= s.Number(), m.Previous != s.Current.Manifest.Hash() && s.Current.Party != group.Client:
 		return false, l.detached(s, c)
 	case slices.Contains(s.Pending, m.Epoch):
-		return false, l.alarm(s, c)
+		return false, l.fork(s, c)
 	default:
 		if err := l.stageUnsigned(s, c); err != nil {
 			return false, err
 		}
 	}
+	if err := l.notePassed(s, c); err != nil {
+		return false, err
+	}
 	if err := l.home.Activate(m.Epoch, c.Marshal()); err != nil {
 		return false, err
 	}
+	delete(l.own, m.Epoch) // its certificate may say more than was known
 	if l.justStaged(m) {
 		l.cached = l.staged
 	}
@@ -80,8 +138,8 @@ func (l *Ledger) signed(s *State, m *group.Manifest) (bool, error) {
 	return err == nil && pending.Manifest.Hash() == m.Hash(), err
 }
 
-// stageUnsigned stores an epoch that follows the current one and in which this
-// home took no part: it is a client's, or its party has left.
+// stageUnsigned stores an epoch in which this home took no part: it is a
+// client's, or its party has left.
 func (l *Ledger) stageUnsigned(s *State, c *Certificate) error {
 	if s.Current.Party == group.Client {
 		return l.stageClient(c.Manifest)
@@ -104,54 +162,29 @@ func (l *Ledger) stageClient(m *group.Manifest) error {
 	return l.home.Stage(m, &group.Secrets{Party: group.Client, Identity: id})
 }
 
-// detached explains a certificate whose base is not the current epoch.
+// detached deals with a verified certificate that the home may not accept.
 func (l *Ledger) detached(s *State, c *Certificate) error {
-	base, current := c.Proposal.Base, s.Current.Manifest
-	switch {
-	case base == nil || base.KeyID() != current.KeyID():
-		return fault.Refused(fmt.Errorf("%w: epoch %d belongs to another group", ErrBase, c.Manifest.Epoch))
-	case base.Epoch > current.Epoch:
-		return fault.Refused(fmt.Errorf("%w: epoch %d follows epoch %d, and this home is at epoch %d; give quorate catch-up the certificates in between, from a home of that time, or make a client's home anew with quorate client new", ErrGap, c.Manifest.Epoch, base.Epoch, current.Epoch))
-	}
-	// Anyone can make up a base with this key, so only one that the home knows
-	// raises the alarm.
-	known, err := l.knows(base.Hash())
+	h, err := l.lineage()
 	if err != nil {
 		return err
 	}
-	if !known {
-		return fault.Refused(fmt.Errorf("%w: epoch %d follows a manifest that this home has never had", ErrBase, c.Manifest.Epoch))
+	m, current := c.Manifest, s.Current.Manifest.Hash()
+	if h.descends(current, m.Hash()) {
+		return nil
 	}
-	return l.alarm(s, c)
-}
-
-// knows reports whether one of the home's epochs follows the manifest.
-func (l *Ledger) knows(manifest digest.Digest) (bool, error) {
-	certified, err := l.home.Certified()
-	if err != nil {
-		return false, err
+	if h.descends(m.Previous, current) {
+		return errGap(s, c)
 	}
-	for _, n := range slices.Backward(certified) {
-		e, err := l.home.Epoch(n)
-		if err != nil {
-			return false, err
-		}
-		if e.Manifest.Previous == manifest || e.Manifest.Hash() == manifest {
-			return true, nil
-		}
+	if err := l.remember(s, c); err != nil {
+		return err
 	}
-	return false, nil
-}
-
-// alarm records a fork, and returns it as an error.
-func (l *Ledger) alarm(s *State, c *Certificate) error {
-	fork := fmt.Errorf("%w: epoch %d (manifest %s) has a valid certificate and does not continue this home's epoch %d; the home keeps its share; see docs/runbook.md",
-		ErrFork, c.Manifest.Epoch, c.Manifest.Hash().Short(), s.Number())
-	if s.Alarm != "" {
-		return fault.Refused(fork)
+	// A lower refresh may only be late, and a reshare that the home signed was
+	// judged when it was passed. What lies before its own line it cannot judge.
+	own := l.own[m.Epoch] != nil && l.own[m.Epoch].hash == m.Hash()
+	if m.Epoch < s.Number() && (c.Proposal.Operation != Reshare || own || m.Epoch < h.rootEpoch(current)) {
+		return nil
 	}
-	s.marks.Alarm, s.marks.AlarmEpoch = fork.Error(), s.Number()
-	return fault.Refused(errors.Join(fork, s.marks.write(l.home)))
+	return l.fork(s, c)
 }
 
 // Adopt gives a client's new home its first epoch: the outcome of the proposal

@@ -33,10 +33,16 @@ type Ledger struct {
 	mu     sync.Mutex
 	cached *store.Epoch // the current epoch as last read
 	staged *store.Epoch // the one that sign stored last
+	// own has what has been read of the home's epochs, and verified the epochs of
+	// other branches whose certificates it has checked.
+	own      map[uint64]*ancestry
+	verified lineage
 }
 
 // NewLedger returns the ledger of an open home.
-func NewLedger(home *store.Home) *Ledger { return &Ledger{home: home} }
+func NewLedger(home *store.Home) *Ledger {
+	return &Ledger{home: home, own: map[uint64]*ancestry{}, verified: lineage{}}
+}
 
 // Home returns the ledger's home.
 func (l *Ledger) Home() *store.Home { return l.home }
@@ -50,10 +56,12 @@ type State struct {
 	Pending []uint64
 	// Highest is the highest number that the home has used in any way.
 	Highest uint64
-	// Alarm describes a fork that the home has seen, if any.
-	Alarm string
+	// Alarms are the forks that the home has seen, and its operator has not cleared.
+	Alarms []Alarm
 
 	marks marks
+	// allowed says that the operator lets the next refresh past the hold.
+	allowed bool
 }
 
 // Number returns the number of the current epoch, or zero.
@@ -92,10 +100,10 @@ func (l *Ledger) state() (*State, error) {
 		return nil, err
 	}
 	s.Highest = slices.Max(append([]uint64{s.Number(), s.marks.Consented, s.marks.Joined}, s.Pending...))
-	if s.marks.AlarmEpoch == s.Number() {
-		s.Alarm = s.marks.Alarm
+	if err := l.readAlarms(s); err != nil {
+		return nil, err
 	}
-	return s, nil
+	return s, l.readHold(s, certified)
 }
 
 // checkBase requires p to start from the home's current epoch.
@@ -142,12 +150,25 @@ func (s *State) CheckConsent(p *Proposal) error {
 	if err := checkDeadline(p); err != nil {
 		return err
 	}
-	again := p.Epoch == s.Highest && p.hash == s.marks.Proposal && p.Epoch > s.marks.Joined
-	if !again && (p.Epoch <= s.Highest || p.Epoch-s.Highest > MaxStride) {
+	if err := s.checkHold(p); err != nil {
+		return err
+	}
+	used, last := s.Highest, s.marks.Proposal
+	if p.Operation == Reshare {
+		// Any party gets a consent to a refresh, and could outbid its own removal.
+		used, last = max(s.Number(), s.spent(), s.marks.Reshare), s.marks.ReshareProposal
+	}
+	again := p.Epoch == used && p.hash == last && p.Epoch > s.marks.Joined
+	if !again && (p.Epoch <= used || p.Epoch > s.Highest && p.Epoch-s.Highest > MaxStride) {
 		return fmt.Errorf("%w: it is %d, and this home takes only numbers from %d to %d; make a new proposal",
-			ErrNumber, p.Epoch, s.Highest+1, s.Highest+MaxStride)
+			ErrNumber, p.Epoch, used+1, s.Highest+MaxStride)
 	}
 	return nil
+}
+
+// Consented reports whether p is the latest of its kind to which the home has consented.
+func (s *State) Consented(p *Proposal) bool {
+	return p.hash == s.marks.Proposal || p.hash == s.marks.ReshareProposal
 }
 
 // Consent signs p with the home's identity. The caller has applied its policy.
@@ -161,7 +182,12 @@ func (l *Ledger) Consent(p *Proposal, id *group.Identity) (Consent, error) {
 	if err := s.CheckConsent(p); err != nil {
 		return Consent{}, fault.Refused(err)
 	}
-	s.marks.Consented, s.marks.Proposal = p.Epoch, p.hash
+	if p.Epoch > s.marks.Consented {
+		s.marks.Consented, s.marks.Proposal = p.Epoch, p.hash
+	}
+	if p.Operation == Reshare {
+		s.marks.Reshare, s.marks.ReshareProposal, s.marks.Waits = p.Epoch, p.hash, true
+	}
 	if err := s.marks.write(l.home); err != nil {
 		return Consent{}, err
 	}
@@ -177,11 +203,14 @@ func (s *State) CheckJoin(p *Proposal, seat *Seat) error {
 	if err := checkDeadline(p); err != nil {
 		return err
 	}
-	if spent := slices.Max(append([]uint64{s.marks.Joined}, s.Pending...)); p.Epoch <= spent {
+	if spent := s.spent(); p.Epoch <= spent {
 		return fmt.Errorf("%w: it is %d, and this home has taken part in number %d; a retry needs a higher one", ErrNumber, p.Epoch, spent)
 	}
-	return nil
+	return s.checkHold(p)
 }
+
+// spent returns the highest number in which the home has taken part.
+func (s *State) spent() uint64 { return slices.Max(append([]uint64{s.marks.Joined}, s.Pending...)) }
 
 // join spends the proposal's number, so that its ceremony cannot be run again.
 func (l *Ledger) join(p *Proposal, seat *Seat) error {
@@ -195,6 +224,9 @@ func (l *Ledger) join(p *Proposal, seat *Seat) error {
 		return err
 	}
 	s.marks.Joined = p.Epoch
+	if p.Operation == Refresh && s.allowed {
+		s.marks.Allowed, s.marks.Waits = p.Epoch, false
+	}
 	return s.marks.write(l.home)
 }
 
@@ -212,7 +244,11 @@ func (l *Ledger) sign(p *Proposal, seat *Seat, id *group.Identity, m *group.Mani
 	if err := s.checkSeat(p, seat); err != nil {
 		return nil, err
 	}
-	if err := l.home.Stage(m, next); err != nil {
+	// So may a consent to a reshare have come.
+	if err := s.checkHold(p); err != nil {
+		return nil, err
+	}
+	if err := l.home.StageProposed(m, next, p.Marshal()); err != nil {
 		return nil, err
 	}
 	l.staged = &store.Epoch{Manifest: m, Party: seat.New}

@@ -176,19 +176,19 @@ func TestCertificateFromRetiredKeys(t *testing.T) {
 		wantReason(t, "from the current epoch", err, ErrConsents)
 		_, err = home.Accept(forged(must(group.NewManifest(madeUp)), retired))
 		wantReason(t, "from a made-up epoch", err, ErrBase)
-		if home.now().Alarm != "" {
+		if home.now().Alarm() != "" {
 			t.Error("anyone can raise the alarm")
 		}
 		_, err = home.Accept(forged(old, retired))
 		wantReason(t, "from the retired epoch", err, ErrFork)
-		if home.restart(); home.now().Alarm == "" || home.now().Number() != m.Epoch {
+		if home.restart(); home.now().Alarm() == "" || home.now().Number() != m.Epoch {
 			t.Error("the home does not stay, with an alarm")
 		}
 	}
 	w.key(t, m)
 	w.hold(t, w.refresh(m))
-	if w.parties[0].now().Alarm != "" {
-		t.Error("the alarm outlasts its epoch")
+	if w.parties[0].now().Alarm() == "" {
+		t.Error("a refresh clears the alarm")
 	}
 }
 

@@ -27,7 +27,17 @@ type marks struct {
 	Proposal  digest.Digest `json:"proposal,omitzero"`
 	// Joined is the highest number whose ceremony got past its first step.
 	Joined uint64 `json:"joined,omitzero"`
-	// Alarm stands for as long as AlarmEpoch is current.
+	// Reshare is the highest number consented to in a reshare, which has this hash.
+	Reshare         uint64        `json:"reshare,omitzero"`
+	ReshareProposal digest.Digest `json:"reshare_proposal,omitzero"`
+	// Waits is set from that consent until a reshare of that number or higher
+	// begins, or the home sits in a refresh that its operator has allowed.
+	Waits bool `json:"waits,omitzero"`
+	// Allowed is the number of the last such refresh.
+	Allowed uint64 `json:"allowed,omitzero"`
+
+	Alarms []Alarm `json:"alarms,omitempty"`
+	// The first release wrote one alarm, which stood while AlarmEpoch was current.
 	Alarm      string `json:"alarm,omitzero"`
 	AlarmEpoch uint64 `json:"alarm_epoch,omitzero"`
 }

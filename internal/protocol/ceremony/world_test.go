@@ -204,6 +204,9 @@ func (w *world) stage(p *Proposal) *staged {
 	sources := authtest.Sources(max(2, len(p.dealers())), w.runs)
 	for i, seat := range p.Seats {
 		home := w.holder(seat.Identity)
+		if p.Operation == Refresh {
+			must(home.AllowRefresh())
+		}
 		me := Participant{Ledger: home.Ledger, Secrets: must(home.Secrets())}
 		me.Progress = func(step Step) { s.steps[i].Store(uint32(step)) }
 		if !w.real {

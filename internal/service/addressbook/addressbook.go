@@ -31,14 +31,11 @@ func Of(p *ceremony.Proposal) config.Addresses {
 	return peers
 }
 
-// Furnish writes the config.toml and policy.toml of a newcomer that is to be
-// party in p. listen is its own address, if that is not the one in p.
+// Furnish writes the config.toml of a newcomer that is to be party in p, and a
+// policy.toml that serves no client. listen is its own address, if that is not
+// the one in p.
 func Furnish(home *store.Home, p *ceremony.Proposal, party group.Party, listen string) error {
-	layout := config.Layout{Party: party, Peers: Of(p), Listen: listen, ExternalMu: p.ExternalMu}
-	for _, c := range p.Clients {
-		layout.Clients = append(layout.Clients, policy.Client{Name: c.Name, Fingerprint: c.Fingerprint})
-	}
-	return config.Furnish(home, layout)
+	return config.Furnish(home, config.Layout{Party: party, Peers: Of(p), Listen: listen, ExternalMu: p.ExternalMu})
 }
 
 // Clients returns the clients that a policy serves, for a proposal's newcomers.
@@ -70,14 +67,14 @@ func Follow(ledger *ceremony.Ledger) error {
 		}
 		var c *ceremony.Certificate
 		op, epoch, err := ceremony.PeekCertificate(data)
-		if err == nil && op == ceremony.Reshare {
+		if err == nil && (op == ceremony.Reshare || op == ceremony.Refresh && mayJump(home)) {
 			c, err = ceremony.ParseCertificate(data)
 		}
 		if err != nil || epoch <= followed {
 			return fmt.Errorf("%s has a %w certificate after epoch %d; restore it from a backup", home.Dir(), store.ErrDamaged, followed)
 		}
 		if c != nil {
-			if err := apply(home, c.Proposal); err != nil {
+			if err := apply(ledger, followed, c.Proposal); err != nil {
 				return err
 			}
 		}
@@ -88,16 +85,31 @@ func Follow(ledger *ceremony.Ledger) error {
 	}
 }
 
-func apply(home *store.Home, p *ceremony.Proposal) error {
+// mayJump reports whether a refresh can change the peers: it does if it leaves a
+// branch that has a reshare, or comes from one.
+func mayJump(home *store.Home) bool {
+	former, _ := home.ListFiles(formerDir)
+	branches, _ := home.ListFiles(ceremony.BranchesDir)
+	return len(former)+len(branches) > 0
+}
+
+// apply moves config.toml from the epoch followed to that of p.
+func apply(ledger *ceremony.Ledger, followed uint64, p *ceremony.Proposal) error {
+	home := ledger.Home()
 	old, err := config.Load(home.Path(store.ConfigFile))
 	if err != nil {
 		return err
 	}
-	peers := Of(p)
-	for _, s := range p.Seats {
-		if s.Old == s.New && old.Peers[s.Old] != "" {
-			peers[s.New] = old.Peers[s.Old]
+	base := old.Peers
+	if followed != 0 && p.Base.Epoch != followed || ledger.Branch(p.Base.Hash()) != nil {
+		if base, err = At(ledger, p.Base); err != nil {
+			return err
 		}
+	} else if p.Operation == ceremony.Refresh {
+		return nil
 	}
-	return config.SetAddresses(home, "", peers)
+	if err := keepFormer(home, p.Epoch, old.Peers); err != nil {
+		return err
+	}
+	return config.SetAddresses(home, "", after(base, p))
 }

@@ -1,15 +1,11 @@
-// Package catchup brings a home to the group's latest epoch, by certificates
-// that prove themselves. Daemons, clients and newcomers all use it.
+// Package catchup brings a home and its peers to the group's latest epoch, by
+// certificates that prove themselves. Daemons, clients and newcomers all use it.
 package catchup
 
 import (
+	"cmp"
 	"context"
-	"crypto/rand"
-	"errors"
 	"fmt"
-	"io/fs"
-	"maps"
-	"math/big"
 	"slices"
 	"strings"
 	"sync"
@@ -20,35 +16,30 @@ import (
 	"github.com/quorate/quorate/internal/base/atomicfile"
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
-	"github.com/quorate/quorate/internal/home/config"
-	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/addressbook"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/epochpb"
 )
 
-// SeatedFile, in a home, holds the last proposal in which it took its seat.
-const SeatedFile = "proposals/seated"
-
 const (
 	lockFile = ".lock"
-	// fetchTime bounds one round of calls.
+	// fetchTime bounds the wait for a peer's next certificate that is of any use.
 	fetchTime = 5 * time.Second
-	fewPeers  = 3
+	// deliverTime bounds the offers to one peer.
+	deliverTime = 10 * time.Second
 )
 
-// Options say whom to ask, beside the peers in config.toml.
+// Options say whom to ask, beside the peers that the home knows.
 type Options struct {
 	// Further lists more addresses.
 	Further []string
-	// Few asks only a few peers, chosen at random, unless an epoch is pending.
-	Few bool
 }
 
-// Run brings an unlocked home to the latest epoch that it can prove, and reports
-// whether the home has moved.
-func Run(ctx context.Context, network transport.Network, ledger *ceremony.Ledger, o Options) (moved bool, err error) {
+// Run asks all its peers at once, and brings an unlocked home to the latest epoch
+// that it can prove. It offers that epoch to those that answer from another, and
+// reports whether the home has moved or any of them has taken the offer.
+func Run(ctx context.Context, network transport.Network, ledger *ceremony.Ledger, o Options) (changed bool, err error) {
 	id, err := ledger.Identity()
 	if err != nil {
 		return false, err
@@ -59,55 +50,56 @@ func Run(ctx context.Context, network transport.Network, ledger *ceremony.Ledger
 	for {
 		state, err := ledger.State()
 		if err != nil {
-			return moved, err
+			return changed, err
 		}
-		addresses, err := knownAddresses(ledger.Home(), state, o.Further)
+		addresses, err := addressbook.Peers(ledger, state)
 		if err != nil {
-			return moved, err
+			return changed, err
 		}
-		if o.Few && len(state.Pending) == 0 && len(addresses) > fewPeers {
-			first, _ := rand.Int(rand.Reader, big.NewInt(int64(len(addresses)-fewPeers+1))) // never fails
-			addresses = addresses[first.Int64():][:fewPeers]
+		visits := visitAll(ctx, ledger, dialer, state, slices.Concat(addresses, o.Further))
+		if slices.ContainsFunc(visits, func(v *visit) bool { return v.moved }) {
+			changed = true
+			continue // the new epoch may have other peers
 		}
-		after := state.Number()
-		if state.Current == nil && len(state.Pending) > 0 {
-			after = slices.Max(state.Pending) - 1
-		}
-		stepped, err := Fetch(ctx, dialer, addresses, after, func(c *ceremony.Certificate) (bool, error) { return Accept(ledger, c) })
-		if !stepped {
-			// Peers that cannot be reached from the new epoch are no failure of this one.
-			if _, refused := errors.AsType[ceremony.Reason](err); moved && !refused {
-				err = nil
+		var refusal error
+		errs := make([]error, len(visits))
+		for i, v := range visits {
+			changed, refusal = changed || len(v.taken) > 0, cmp.Or(refusal, v.refusal)
+			if errs[i] = v.err; v.answered {
+				errs[i] = nil
 			}
-			return moved, err
 		}
-		moved = true
+		// Peers that cannot be reached from the new epoch are no failure of this one.
+		if changed || slices.Contains(errs, nil) {
+			return changed, refusal
+		}
+		return false, errNobody(slices.Concat(addresses, o.Further), errs)
 	}
 }
 
-// knownAddresses lists everyone who may hold a certificate for this home.
-func knownAddresses(home *store.Home, state *ceremony.State, further []string) ([]string, error) {
-	settings, err := config.Load(home.Path(store.ConfigFile))
-	if err != nil {
-		return nil, err
+// visitAll ends early once one peer's whole chain has moved the home.
+func visitAll(ctx context.Context, ledger *ceremony.Ledger, dialer transport.Dialer, state *ceremony.State, addresses []string) []*visit {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	after := state.Number()
+	if state.Current == nil && len(state.Pending) > 0 {
+		after = state.Pending[0] - 1 // it can accept only what it has signed
 	}
-	if state.Current != nil {
-		delete(settings.Peers, state.Current.Party)
-	}
-	addresses := slices.AppendSeq(slices.Clone(further), maps.Values(settings.Peers))
-	if len(state.Pending) > 0 {
-		data, err := home.ReadFile(SeatedFile)
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return nil, err
-		}
-		if p, err := ceremony.ParseProposal(data); err == nil && p.Operation != ceremony.Refresh {
-			for _, seat := range p.Seats {
-				addresses = append(addresses, seat.Address)
+	visits := make([]*visit, len(addresses))
+	var wg sync.WaitGroup
+	for i, address := range addresses {
+		v := &visit{ledger: ledger, dialer: dialer, address: address}
+		visits[i] = v
+		wg.Go(func() {
+			if v.read(ctx, after); v.moved {
+				cancel()
+			} else if state.Current != nil && v.elsewhere(state) {
+				v.offer(ctx, state, []uint64{state.Number()}, false)
 			}
-		}
+		})
 	}
-	slices.Sort(addresses)
-	return slices.DeleteFunc(slices.Compact(addresses), func(a string) bool { return a == "" }), nil
+	wg.Wait()
+	return visits
 }
 
 // Fetch asks all the addresses at once for their first certificate above after,
@@ -149,15 +141,15 @@ func Fetch(ctx context.Context, dialer transport.Dialer, addresses []string, aft
 	if taken || answered {
 		return taken, refusal
 	}
-	var why error
+	return false, errNobody(addresses, errs)
+}
+
+func errNobody(addresses []string, errs []error) error {
 	var lines strings.Builder
 	for i, err := range errs {
 		fmt.Fprintf(&lines, "\n%s: %v", addresses[i], err)
 	}
-	if len(errs) > 0 {
-		why = errors.New(lines.String())
-	}
-	return false, fault.Refused(errors.Join(errors.New("no party of the group answers; check the addresses in config.toml"), why))
+	return fault.Refused(fmt.Errorf("no party of the group answers; check the addresses in config.toml%s", &lines))
 }
 
 // Accept is [ceremony.Ledger.Accept] for a home that other processes may be

@@ -36,6 +36,7 @@ type Client struct {
 
 	catchingUp chan struct{} // holds a token while one call catches up
 	searched   time.Time     // when the last search began that was not cut short
+	mended     atomic.Uint64 // counts the searches that moved this home or a party
 }
 
 // A Session is a Client in one epoch.
@@ -195,7 +196,7 @@ func (c *Client) Sign(ctx context.Context, job request.Input, o Options) (*Resul
 	return result, err
 }
 
-// Do runs call, and again if it failed because the group is in a later epoch.
+// Do runs call, and again if it failed because the group was in another epoch.
 func (c *Client) Do(ctx context.Context, call func(*Session) error) error {
 	return c.do(ctx, new(time.Time), call)
 }
@@ -205,7 +206,7 @@ const catchUpTime = 10 * time.Second
 
 // do is Do for a call that may set *deadline, past which no search goes on.
 func (c *Client) do(ctx context.Context, deadline *time.Time, call func(*Session) error) error {
-	s := c.Session()
+	s, mended := c.Session(), c.mended.Load()
 	err := call(s)
 	if err != nil && c.local != nil {
 		return c.local.Blame(err)
@@ -217,7 +218,7 @@ func (c *Client) do(ctx context.Context, deadline *time.Time, call func(*Session
 		}
 		c.catchUp(ctx, s, limit)
 	}
-	if next := c.Session(); err != nil && next != s && ctx.Err() == nil {
+	if next := c.Session(); err != nil && (next != s || c.mended.Load() != mended) && ctx.Err() == nil {
 		return call(next)
 	}
 	return err
@@ -227,7 +228,8 @@ func mayBeBehind(err error) bool {
 	return errors.Is(err, transport.ErrWrongEpoch) || errors.Is(err, transport.ErrWrongIdentity) || errors.Is(err, transport.ErrUnavailable)
 }
 
-// catchUp replaces the session stale, if it finds a later epoch within limit.
+// catchUp replaces the session stale, if it finds a later epoch within limit,
+// and hands its own to the parties that are behind.
 func (c *Client) catchUp(ctx context.Context, stale *Session, limit time.Duration) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
@@ -243,7 +245,9 @@ func (c *Client) catchUp(ctx context.Context, stale *Session, limit time.Duratio
 	}
 	began := time.Now()
 	// Another process may have caught the home up, so look whatever this returns.
-	_, _ = catchup.Run(ctx, c.network, ceremony.NewLedger(c.home), catchup.Options{})
+	if changed, _ := catchup.Run(ctx, c.network, ceremony.NewLedger(c.home), catchup.Options{}); changed {
+		c.mended.Add(1)
+	}
 	if ctx.Err() == nil {
 		c.searched = began
 	}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/nodepb"
@@ -26,6 +27,10 @@ type Status struct {
 	// Problem says why the group cannot sign.
 	Problem string        `json:"problem,omitempty"`
 	Parties []PartyStatus `json:"parties"`
+	// Alarm describes the forks that the asking home has seen.
+	Alarm string `json:"alarm,omitempty"`
+	// Removal is nil if the home knows of none.
+	Removal *Removal `json:"removal,omitempty"`
 }
 
 // PartyStatus is the state of one party.
@@ -62,6 +67,9 @@ func (c *Client) Status(ctx context.Context, timeout time.Duration) *Status {
 		}
 		return errors.Join(errs...)
 	})
+	if c.home != nil {
+		status.judgeRemovals(ceremony.NewLedger(c.home))
+	}
 	return status
 }
 

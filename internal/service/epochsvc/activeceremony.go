@@ -19,7 +19,6 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
-	"github.com/quorate/quorate/internal/service/catchup"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/epochpb"
@@ -46,15 +45,13 @@ type activeCeremony struct {
 	yield context.CancelCauseFunc
 	ended chan struct{}
 
-	// meetBy is when to give up on participants that have not taken their seats.
-	meetBy time.Time
-	// calledOff closes if the proposer hangs up. That ends the wait for the
-	// others, and not a ceremony that has begun.
-	calledOff <-chan struct{}
+	callers *callers
 	// imported is a key for the coordinator of a genesis to deal.
 	imported *mldsa.PrivateKey
 	progress func(ceremony.Step)
 	waiting  func(names []string)
+	// ends is told the result of a ceremony that Start has begun.
+	ends func(error)
 }
 
 // Start implements [epochpb.EpochsServer].
@@ -72,39 +69,11 @@ func ceremonyOf(ctx context.Context, in *epochpb.StartRequest) (*activeCeremony,
 	if err != nil {
 		return nil, fault.Input(fmt.Errorf("the proposal is malformed: %w", err))
 	}
-	under := &activeCeremony{Proposal: p, asker: transport.PeerOf(ctx).Name, meetBy: time.Now().Add(meetingTime), calledOff: ctx.Done()}
+	under := &activeCeremony{Proposal: p, asker: transport.PeerOf(ctx).Name, callers: newCallers(time.Now().Add(meetingTime))}
 	for _, c := range in.GetConsents() {
 		under.consents = append(under.consents, ceremony.Consent{Signer: int(c.GetSigner()), Signature: c.GetSignature()})
 	}
 	return under, fault.Refused(p.CheckConsents(under.consents))
-}
-
-// report takes part, and tells the caller of Start how it goes. A caller that
-// does not read holds nothing up.
-func (s *Service) report(under *activeCeremony, stream epochpb.Epochs_StartServer) error {
-	steps, show := make(chan ceremony.Step, ceremony.StepSign), under.progress
-	under.progress = func(step ceremony.Step) {
-		if show != nil {
-			show(step)
-		}
-		select {
-		case steps <- step:
-		default:
-		}
-	}
-	var c *ceremony.Certificate
-	var err error
-	go func() {
-		defer close(steps)
-		c, err = s.sit(under)
-	}()
-	for step := range steps {
-		_ = stream.Send(&epochpb.StartResponse{Step: uint32(step)})
-	}
-	if c != nil {
-		_ = stream.Send(&epochpb.StartResponse{Certificate: c.Marshal()})
-	}
-	return fault.Refused(err)
 }
 
 // sit takes part in one ceremony. As with [ceremony.Run], a certificate may come
@@ -135,8 +104,7 @@ func (s *Service) sit(under *activeCeremony) (*ceremony.Certificate, error) {
 
 	entry := auditEntry(under.Proposal, under.asker)
 	entry.Detail = "takes part as " + under.Seats[seat].Name()
-	// The proposal says where to look for the certificate after a crash.
-	if err := errors.Join(s.host.Audit.Append(s.life, entry), s.host.Home.WriteFile(catchup.SeatedFile, under.Marshal())); err != nil {
+	if err := s.host.Audit.Append(s.life, entry); err != nil {
 		return nil, s.private(err)
 	}
 	log := s.host.Log.With("operation", under.Operation.String(), "epoch", under.Epoch)
@@ -219,7 +187,10 @@ func (s *Service) run(ctx context.Context, under *activeCeremony, secrets *group
 		Ledger: s.ledger, Secrets: secrets, Import: under.imported,
 		Progress: func(step ceremony.Step) {
 			under.step.Store(uint32(step))
-			under.progress(step)
+			under.callers.tell(step)
+			if under.progress != nil {
+				under.progress(step)
+			}
 		},
 	})
 }
@@ -230,7 +201,7 @@ func (s *Service) connect(ctx context.Context, dialer transport.Dialer, under *a
 	defer cancel()
 	go func() {
 		select {
-		case <-under.calledOff:
+		case <-under.callers.gone:
 			cancel()
 		case <-ctx.Done():
 		}
@@ -264,8 +235,6 @@ func targetsOf(p *ceremony.Proposal, env *party.Env) []transport.Target {
 
 // meet waits until every other participant has taken its seat on the same terms.
 func meet(ctx context.Context, dialer transport.Dialer, under *activeCeremony, targets []transport.Target, self int) error {
-	ctx, cancel := context.WithDeadline(ctx, under.meetBy)
-	defer cancel()
 	for pause := pollEvery / 16; ; pause = min(2*pause, pollEvery) {
 		// Everyone is asked each time: one that was seated may have given up.
 		errs := askAll(ctx, len(targets), func(ctx context.Context, i int) error {
@@ -297,7 +266,7 @@ func meet(ctx context.Context, dialer transport.Dialer, under *activeCeremony, t
 		if under.waiting != nil {
 			under.waiting(names)
 		}
-		if !sleep(ctx, pause) {
+		if under.callers.late() || !sleep(ctx, pause) {
 			return &ceremony.Abort{Step: ceremony.StepHello, Reason: ceremony.ErrMissing, Parties: names, Cause: why}
 		}
 	}

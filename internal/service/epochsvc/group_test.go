@@ -13,6 +13,13 @@ import (
 	"github.com/quorate/quorate/internal/service/servicetest"
 )
 
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
 func awaitServing(g *servicetest.Group, epoch uint64, machines ...*servicetest.Machine) {
 	g.Await(fmt.Sprint(machines, " serve epoch ", epoch), func() bool {
 		return !slices.ContainsFunc(machines, func(m *servicetest.Machine) bool { return m.Node().Manifest().Epoch != epoch })

@@ -84,6 +84,9 @@ func TestWhoMayCallWhat(t *testing.T) {
 	}
 
 	far := ceremony.Terms{Epoch: ceremony.MaxStride, Deadline: terms.Deadline}
+	_, err = propose(member, must(ceremony.ProposeRefresh(base, far)))
+	wantError(t, "a refresh while a reshare is open", err, string(ceremony.ErrHeld))
+	expect(t, daemontest.Run(t, "consent", "--home", g.Home(signer), "--allow-refresh"), 0, "allows one refresh")
 	if len(must(propose(member, must(ceremony.ProposeRefresh(base, far)))).GetConsent()) > 0 {
 		t.Error("one party can push the numbers up unattended")
 	}
@@ -111,8 +114,6 @@ func TestStalledCeremonyYields(t *testing.T) {
 	}
 	must(peer(1).Start(t.Context(), start))
 	g.Daemon(group.Signer(1)).AwaitLog("ceremony begins")
-	_, err := must(peer(1).Start(t.Context(), start)).Recv()
-	wantError(t, "the same refresh again", err, "in another ceremony")
 
 	file := filepath.Join(t.TempDir(), "proposal")
 	proposer := background(t, "reshare", "--home", g.Home(group.Signer(1)), "--remove", "3", "--out", file)

@@ -25,6 +25,9 @@ import (
 	"github.com/quorate/quorate/internal/transport"
 )
 
+// ownPolicyFile marks a newcomer whose operator has given it a policy.
+const ownPolicyFile = proposalsDir + "/own-policy"
+
 // A Newcomer is a home that has an identity and no epoch, with the roster or the
 // proposal that names it.
 type Newcomer struct {
@@ -32,6 +35,10 @@ type Newcomer struct {
 	Party group.Party
 	// Import is an existing key for the coordinator of a genesis to deal.
 	Import *mldsa.PrivateKey
+	// Limits, if set, binds the proposal's clients as it does at the proposer.
+	Limits *policy.Policy
+	// Policy, if set, is the text of the home's policy, in place of those clients.
+	Policy []byte
 	// Evidence makes attestation reports. Nil means this machine's processor.
 	Evidence attestation.Source
 	// Progress is told what the Newcomer is waiting for.
@@ -41,6 +48,8 @@ type Newcomer struct {
 	ledger   *ceremony.Ledger
 	identity *group.Identity
 	proposal *ceremony.Proposal
+	// joined says that an earlier run got as far as to begin the epoch.
+	joined bool
 }
 
 // NewNewcomer finds an unlocked home's place in p.
@@ -49,6 +58,9 @@ func NewNewcomer(home *store.Home, network transport.Network, p *ceremony.Propos
 	state, err := n.ledger.State()
 	if err != nil {
 		return nil, err
+	}
+	if n.Party, n.joined = joinedBy(home, p); n.joined {
+		return n, nil
 	}
 	if state.Current != nil {
 		return nil, fault.Input(fmt.Errorf("%s already belongs to a group, at epoch %d; a member takes part through quorate serve and quorate consent", home.Dir(), state.Number()))
@@ -67,20 +79,51 @@ func NewNewcomer(home *store.Home, network transport.Network, p *ceremony.Propos
 	return n, nil
 }
 
+// joinedBy returns the home's place in its first epoch, if p is what made that.
+func joinedBy(home *store.Home, p *ceremony.Proposal) (group.Party, bool) {
+	certified, _ := home.Certified() // State has read them
+	data, _ := home.Certificate(p.Epoch)
+	c, err := ceremony.ParseCertificate(data)
+	if err != nil || c.Proposal.Hash() != p.Hash() || len(certified) == 0 || certified[0] != p.Epoch {
+		return group.Party{}, false
+	}
+	first, err := home.Epoch(p.Epoch)
+	if err != nil {
+		return group.Party{}, false
+	}
+	return first.Party, true
+}
+
 // Prepare writes the home's config.toml and policy.toml. Files that are there
 // already keep their settings, and get the proposal's addresses and clients.
 // listen is the party's own address, if that is not the one in the proposal.
 func (n *Newcomer) Prepare(listen string) error {
+	if n.joined {
+		return nil
+	}
 	home, p := n.ledger.Home(), n.proposal
 	last := store.PolicyFile // the file that Furnish writes last
 	if n.Party == group.Client {
 		last = store.ConfigFile
 	}
-	if _, err := home.ReadFile(last); errors.Is(err, fs.ErrNotExist) {
-		return addressbook.Furnish(home, p, n.Party, listen)
+	_, err := home.ReadFile(last)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = addressbook.Furnish(home, p, n.Party, listen)
+	} else {
+		err = config.SetAddresses(home, listen, addressbook.Of(p))
 	}
-	if err := config.SetAddresses(home, listen, addressbook.Of(p)); err != nil || n.Party == group.Client {
+	switch {
+	case err != nil || n.Party == group.Client:
 		return err
+	case n.Policy != nil:
+		if err := addressbook.SetPolicy(home, n.Policy); err != nil {
+			return err
+		}
+		return home.WriteFile(ownPolicyFile, nil)
+	case !n.TakesClients():
+		return nil
+	case n.Limits != nil:
+		return addressbook.AddLimited(home, p, n.Limits)
 	}
 	for _, c := range p.Clients {
 		edit, err := policy.AddClient(home.Path(store.PolicyFile), c.Name, c.Fingerprint)
@@ -94,10 +137,16 @@ func (n *Newcomer) Prepare(listen string) error {
 	return nil
 }
 
+// TakesClients reports whether Prepare adds the proposal's clients to the policy.
+func (n *Newcomer) TakesClients() bool {
+	_, err := n.ledger.Home().ReadFile(ownPolicyFile)
+	return err != nil && n.Policy == nil && !n.joined && n.Party != group.Client
+}
+
 // Join takes the prepared home to its first epoch, and returns the manifest. It
 // waits for the others until the proposal's deadline, or for as long as wait if
 // that is sooner. A home that has signed the epoch before only fetches its
-// certificate, as a client does.
+// certificate, as a client does, and one that has begun it only writes its files.
 func (n *Newcomer) Join(ctx context.Context, wait time.Duration) (*group.Manifest, error) {
 	state, err := n.ledger.State()
 	if err != nil {
@@ -105,6 +154,7 @@ func (n *Newcomer) Join(ctx context.Context, wait time.Duration) (*group.Manifes
 	}
 	until := time.Now().Add(wait)
 	switch {
+	case n.joined:
 	case n.Party == group.Client || slices.Contains(state.Pending, n.proposal.Epoch):
 		err = n.fetchEpoch(ctx, until)
 	case n.proposal.Deadline.Before(until):
@@ -137,7 +187,8 @@ func (n *Newcomer) advise(err error) error {
 		retry = fmt.Sprintf("make the roster again from the same cards, with --attempt %d", state.Highest+1)
 	}
 	if slices.Contains(state.Pending, n.proposal.Epoch) {
-		retry = "this home has signed the epoch: if any participant has finished, run this again once that one is serving; if none has, " + retry
+		return fmt.Errorf("%w\n%w: this home has signed epoch %d, and may hold a share of it; keep the home until a higher epoch has begun\n"+
+			"if any participant has finished, run this again once that one is serving; if none has, %s", err, ceremony.ErrUndecided, n.proposal.Epoch, retry)
 	}
 	return fmt.Errorf("%w\n%s", err, retry)
 }
@@ -179,7 +230,7 @@ func (n *Newcomer) takeSeat(ctx context.Context, state *ceremony.State, until ti
 	if err := state.CheckJoin(p, &p.Seats[seat]); err != nil {
 		return fault.Refused(err)
 	}
-	s := &newcomerService{newcomer: n, started: make(chan struct{}), done: make(chan error, 1)}
+	s := &newcomerService{newcomer: n, ended: make(chan error), over: make(chan struct{})}
 	stop, err := s.open(ctx)
 	if err != nil {
 		return err
@@ -187,17 +238,10 @@ func (n *Newcomer) takeSeat(ctx context.Context, state *ceremony.State, until ti
 	defer stop()
 
 	if p.Operation == ceremony.Genesis {
-		_, err := s.sit(n.dress(&activeCeremony{Proposal: p, asker: "roster", meetBy: until}))
+		_, err := s.sit(n.dress(&activeCeremony{Proposal: p, asker: "roster", callers: newCallers(until)}))
 		return fault.Refused(err)
 	}
-	n.Progress("waiting for the members to consent and start")
-	select {
-	case <-s.started:
-		return <-s.done
-	case <-time.After(time.Until(until)):
-	case <-ctx.Done():
-	}
-	return fault.Refused(fmt.Errorf("%w from the member that proposed the reshare; ask whether its quorate reshare is running and has its %d consents", ceremony.ErrMissing, p.Base.Threshold))
+	return fault.Refused(s.await(ctx, until))
 }
 
 func (n *Newcomer) dress(under *activeCeremony) *activeCeremony {

@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"time"
 
+	"golang.org/x/time/rate"
+
+	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/addressbook"
@@ -15,8 +18,8 @@ import (
 )
 
 const (
-	// A daemon asks for certificates when it starts or a ceremony fails, and then
-	// ever more slowly. At the slowest it asks only a few peers each time.
+	// A daemon visits a few peers when it starts, changes epoch or has a ceremony
+	// fail, and then ever more slowly.
 	firstLook   = 250 * time.Millisecond
 	slowestLook = time.Minute
 )
@@ -30,19 +33,51 @@ func (s *Service) Next(ctx context.Context, in *epochpb.NextRequest) (*epochpb.N
 	if err != nil {
 		return nil, s.private(err)
 	}
-	return &epochpb.NextResponse{Certificate: data}, nil
+	reply := &epochpb.NextResponse{Certificate: data}
+	if state, err := s.ledger.State(); err == nil && state.Current != nil {
+		hash := state.Current.Manifest.Hash()
+		reply.ManifestHash = hash[:]
+	}
+	return reply, nil
 }
 
-// Deliver implements [epochpb.EpochsServer].
-func (s *Service) Deliver(_ context.Context, in *epochpb.DeliverRequest) (*epochpb.DeliverResponse, error) {
+// Deliver implements [epochpb.EpochsServer]. Anyone may call it.
+func (s *Service) Deliver(ctx context.Context, in *epochpb.DeliverRequest) (*epochpb.DeliverResponse, error) {
+	if id := transport.PeerOf(ctx).Identity; id != nil && !s.mayDeliver(id.Fingerprint()) {
+		return nil, transport.Busy("over the limit of %d certificates a second for one identity", deliveryRate)
+	}
+	if len(in.GetCertificate()) > ceremony.MaxRecordSize {
+		return nil, fault.Input(fmt.Errorf("a certificate has at most %d bytes", ceremony.MaxRecordSize))
+	}
 	c, err := ceremony.ParseCertificate(in.GetCertificate())
 	if err != nil {
 		return nil, fault.Input(fmt.Errorf("the certificate is malformed: %w", err))
 	}
-	if _, err = catchup.Accept(s.ledger, c); err != nil {
-		s.lookAround()
+	_, err = catchup.Accept(s.ledger, c)
+	reason, byRule := errors.AsType[ceremony.Reason](err)
+	switch {
+	case byRule && reason == ceremony.ErrStale:
+		return nil, fault.Refused(reason) // without the home's path
+	case byRule:
+		s.rumours.Do(s.lookAround)
+		return nil, err
 	}
-	return &epochpb.DeliverResponse{}, errors.Join(err, s.settle())
+	if err := errors.Join(err, s.settle()); err != nil {
+		return nil, s.private(err)
+	}
+	return &epochpb.DeliverResponse{}, nil
+}
+
+func (s *Service) mayDeliver(identity digest.Digest) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.deliveries[identity] == nil {
+		if len(s.deliveries) >= maxDeliverers {
+			clear(s.deliveries)
+		}
+		s.deliveries[identity] = rate.NewLimiter(deliveryRate, deliveryRate)
+	}
+	return s.deliveries[identity].Allow()
 }
 
 // settle has the daemon serve the epoch that its home is in.
@@ -62,8 +97,11 @@ func (s *Service) settle() error {
 	if err := s.host.Reload(); err != nil {
 		return err
 	}
+	s.lookAround()
 	if m := state.Current.Manifest; state.Current.Holds() {
 		s.host.Log.Info("epoch begins", "epoch", m.Epoch, "party", state.Current.Party.String(), "threshold", m.Threshold, "signers", m.Signers())
+	} else if len(state.Pending) > 0 {
+		s.host.Log.Warn("this home has left the group, and keeps its secrets of a pending epoch", "epoch", m.Epoch, "pending", state.Pending)
 	} else {
 		s.host.Log.Warn("this home has left the group, and its secrets are erased; it now only passes certificates on", "epoch", m.Epoch)
 	}
@@ -77,17 +115,15 @@ func (s *Service) lookAround() {
 	}
 }
 
-// keepUp fetches the certificates that the daemon has missed, until ctx ends.
+// keepUp fetches the certificates that the daemon has missed, and offers those
+// that its peers have, until ctx ends.
 func (s *Service) keepUp(ctx context.Context) {
 	var reported string
+	keeper := catchup.NewKeeper(s.host.Network, s.ledger)
 	for pause := firstLook; ; {
 		err := s.settle()
-		if s.seated.Load() == nil {
-			_, fetchErr := catchup.Run(ctx, s.host.Network, s.ledger, catchup.Options{Few: pause == slowestLook})
-			if _, refused := errors.AsType[ceremony.Reason](fetchErr); refused {
-				err = errors.Join(err, fetchErr)
-			}
-			err = errors.Join(err, s.settle())
+		if under := s.seated.Load(); under == nil || ceremony.Step(under.step.Load()) == ceremony.StepHello {
+			err = errors.Join(err, keeper.Round(ctx), s.settle())
 		}
 		if err != nil && err.Error() != reported && ctx.Err() == nil {
 			reported = err.Error()

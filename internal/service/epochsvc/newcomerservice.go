@@ -6,7 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"sync/atomic"
+	"strings"
+	"time"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/audit"
@@ -22,13 +23,13 @@ import (
 )
 
 // A newcomerService is the Service of a newcomer. It admits only those that the proposal
-// names, and starts only that ceremony, once.
+// names, and starts only that ceremony.
 type newcomerService struct {
 	*Service
 	newcomer *Newcomer
-	entered  atomic.Bool
-	started  chan struct{}
-	done     chan error
+	// ended has the result of each try at the ceremony, until over closes.
+	ended chan error
+	over  chan struct{}
 }
 
 // open listens until stop is called. The ceremony ends with ctx.
@@ -72,6 +73,7 @@ func (s *newcomerService) open(ctx context.Context) (stop func(), err error) {
 	}()
 	return func() {
 		unhook()
+		close(s.over)
 		s.close()
 		cancel()
 		<-served
@@ -104,11 +106,35 @@ func (s *newcomerService) Start(in *epochpb.StartRequest, stream epochpb.Epochs_
 	if err := s.newcomer.proposal.Compare(under.Terms()); err != nil {
 		return fault.Refused(fmt.Errorf("%w: its operator confirmed another proposal: %w", ceremony.ErrTerms, err))
 	}
-	if s.entered.Swap(true) {
-		return fault.Refused(errors.New("it has been started already"))
+	under.ends = func(err error) {
+		select {
+		case s.ended <- err:
+		case <-s.over:
+		}
 	}
-	close(s.started)
-	err = s.report(s.newcomer.dress(under), stream)
-	s.done <- err
-	return err
+	return s.report(s.newcomer.dress(under), stream)
+}
+
+// await waits until the ceremony has spent its number. A try that ends sooner
+// may be a faulty member's, and the proposer's is then still to come.
+func (s *newcomerService) await(ctx context.Context, until time.Time) error {
+	p := s.newcomer.proposal
+	err := fmt.Errorf("%w from the member that proposed the reshare; ask whether its quorate reshare is running and has its %d consents", ceremony.ErrMissing, p.Base.Threshold)
+	s.newcomer.Progress("waiting for the members to consent and start")
+	for late := time.After(time.Until(until)); ; {
+		select {
+		case err = <-s.ended:
+			if state, stateErr := s.ledger.State(); stateErr != nil || state.Highest >= p.Epoch {
+				return err
+			}
+			s.newcomer.Progress("waiting to be started again, after: " + strings.ReplaceAll(err.Error(), "\n", " "))
+			continue
+		case <-late:
+		case <-ctx.Done():
+		}
+		if s.seated.Load() == nil {
+			return err
+		}
+		return <-s.ended
+	}
 }

@@ -21,13 +21,6 @@ import (
 
 func TestMain(m *testing.M) { daemontest.Main(m) }
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 // background starts a command, and returns what waits for its end.
 func background(t *testing.T, args ...string) func() daemontest.Output {
 	t.Helper()
@@ -207,18 +200,50 @@ func TestReshare(t *testing.T) {
 // the certificate to a client that knows only their addresses.
 func TestDisjointReshare(t *testing.T) {
 	g := daemontest.Keygen(t, group.ProfileMPC, 2, 2, "--params", "ML-DSA-44").Start()
+	g.Edit(group.Signer(1), store.PolicyFile, `# contexts = ["", "firmware"]`, `contexts = ["", "firmware"]`)
 	cards := []string{enrol(t, g.Dir, "ana", group.RoleSigner), enrol(t, g.Dir, "ben", group.RoleSigner)}
 	file := filepath.Join(t.TempDir(), "proposal")
 	proposer := background(t, "reshare", "--home", g.Home(group.Signer(1)), "--replace", "1="+cards[0], "--replace", "2="+cards[1], "--out", file)
 	awaitFile(t, file)
 	daemontest.MustRun(t, "consent", "--home", g.Home(group.Signer(2)), "--fingerprint", fingerprint(file), file)
+	// One newcomer is sent the proposal without its limits at first.
+	alone := daemontest.File(t, must(os.ReadFile(file)))
+	expect(t, join(t, cards[0], alone, "--prepare")(), 0, "lets the clients sign anything")
+	expect(t, join(t, cards[1], alone, "--prepare", "--policy", g.Home(group.Signer(2), store.PolicyFile))(), 0)
 	joins := []func() daemontest.Output{join(t, cards[0], file), join(t, cards[1], file)}
 	expect(t, proposer(), 0, "Epoch 2 has begun")
-	for i, card := range cards {
-		expect(t, joins[i](), 0)
+	expect(t, joins[0](), 0, `may use only the contexts ["" "firmware"]`)
+	expect(t, joins[1](), 0)
+	for _, card := range cards {
 		daemontest.Serve(t, filepath.Dir(card))
 	}
-	sign(t, g.Home(group.Client), filepath.Join(g.Dir, "public.pem"))
+	client := g.Home(group.Client)
+	sign(t, client, filepath.Join(g.Dir, "public.pem"))
+	expect(t, daemontest.Run(t, "sign", "--home", client, "--context", "other", alone), 1, "does not allow this context")
+	expect(t, daemontest.Run(t, "status", "--home", client), 0, "removed: signer-1 of epoch 1, signer-2 of epoch 1", "the reshares are final")
+	if own := must(os.ReadFile(filepath.Join(g.Dir, "ben", store.PolicyFile))); string(own) != string(must(os.ReadFile(g.Home(group.Signer(2), store.PolicyFile)))) {
+		t.Errorf("the operator's own policy has become:\n%s", own)
+	}
+}
+
+// A home and its copy each take part in another reshare.
+func TestTheOperatorSeesAndClearsAnAlarm(t *testing.T) {
+	g := daemontest.Keygen(t, group.ProfileCoordinator, 2, 3, "--params", "ML-DSA-44")
+	g.Edit(group.Signer(1), store.PolicyFile, `rate = "unlimited"`, `rate = "5/hour"`)
+	other, home := filepath.Join(t.TempDir(), "other"), g.Home(group.Signer(1))
+	must(0, os.CopyFS(other, os.DirFS(g.Dir)))
+	daemontest.MustRun(t, "reshare", "--dir", g.Dir, "--replace", "signer-3")
+	daemontest.MustRun(t, "reshare", "--dir", other, "--remove", "3")
+	if !strings.Contains(string(must(os.ReadFile(g.Home(group.Signer(3), store.PolicyFile)))), "5/hour") {
+		t.Error("the new home has not got the first signer's policy")
+	}
+
+	expect(t, daemontest.Run(t, "catch-up", "--home", home, filepath.Join(other, "signer-1", "epochs", "2", "certificate")), 1, string(ceremony.ErrFork))
+	manifest := state(filepath.Join(other, "signer-1")).Current.Manifest.Hash().Short()
+	expect(t, daemontest.Run(t, "alarm", "--home", home), 1, manifest)
+	expect(t, daemontest.Run(t, "alarm", "--home", home, "--clear", "0000"), 2, "no alarm about")
+	expect(t, daemontest.Run(t, "alarm", "--home", home, "--clear", strings.ToUpper(manifest)), 0, "has no alarm")
+	expect(t, daemontest.Run(t, "alarm", "--home", home), 0, "has no alarm")
 }
 
 // A daemon that died after it signed gets the certificate from its peers, under

@@ -49,34 +49,56 @@ func (pr *Proposer) call(t transport.Target) epochpb.EpochsClient {
 	return epochpb.NewEpochsClient(pr.dialer.Dial(t))
 }
 
-// survey asks every party where it stands. It returns terms with a number that
-// none has used, and why each party that did not answer is missing.
-func (pr *Proposer) survey(ctx context.Context, window time.Duration) (ceremony.Terms, []error, error) {
+// survey asks every party where it stands. It returns the highest number that
+// each has used, and why each one that did not answer is missing.
+func (pr *Proposer) survey(ctx context.Context) (used map[group.Party]uint64, errs []error, err error) {
 	state, err := ceremony.NewLedger(pr.env.Home).State()
 	if err != nil {
-		return ceremony.Terms{}, nil, err
+		return nil, nil, err
 	}
 	parties := pr.env.Manifest.Parties()
 	highest := make([]uint64, len(parties))
-	errs := askAll(ctx, len(parties), func(ctx context.Context, i int) error {
+	errs = askAll(ctx, len(parties), func(ctx context.Context, i int) error {
 		reply, err := pr.call(pr.env.Target(parties[i])).Standing(ctx, &epochpb.StandingRequest{})
 		// One party's word must not put the number beyond the others' reach.
 		highest[i] = min(reply.GetHighest(), state.Highest+unattendedStride)
 		return err
 	})
-	return ceremony.Terms{Epoch: max(state.Highest, slices.Max(highest)) + 1, Deadline: time.Now().Add(window)}, errs, nil
+	used = map[group.Party]uint64{}
+	for i, party := range parties {
+		used[party] = max(highest[i], state.Highest)
+	}
+	return used, errs, nil
+}
+
+// numbered returns p with a number that none of its seats has used. Those whom it
+// removes without a seat have no say.
+func numbered(p *ceremony.Proposal, used map[group.Party]uint64) (*ceremony.Proposal, error) {
+	parts := *p
+	for _, seat := range p.Seats {
+		parts.Epoch = max(parts.Epoch, used[seat.Old]+1)
+	}
+	return ceremony.NewProposal(parts)
+}
+
+func (pr *Proposer) terms(window time.Duration) ceremony.Terms {
+	return ceremony.Terms{Epoch: pr.env.Manifest.Epoch + 1, Deadline: time.Now().Add(window)}
 }
 
 // Refresh proposes a refresh, which is open for the given time.
 func (pr *Proposer) Refresh(ctx context.Context, window time.Duration) (*ceremony.Proposal, error) {
-	terms, errs, err := pr.survey(ctx, window)
+	used, errs, err := pr.survey(ctx)
 	if err != nil {
 		return nil, err
 	}
 	if _, why := failures(errs, pr.partyName); why != nil {
 		return nil, fault.Refused(fmt.Errorf("a refresh needs every party's daemon, and these are missing:%w\nstart them, or replace them with quorate reshare", why))
 	}
-	return ceremony.ProposeRefresh(pr.env.Manifest, terms)
+	p, err := ceremony.ProposeRefresh(pr.env.Manifest, pr.terms(window))
+	if err != nil {
+		return nil, err
+	}
+	return numbered(p, used)
 }
 
 func (pr *Proposer) partyName(i int) string { return pr.env.Manifest.Parties()[i].String() }
@@ -88,7 +110,7 @@ func (pr *Proposer) Reshare(ctx context.Context, change ceremony.Change, window 
 	if err := change.CheckParties(base); err != nil {
 		return nil, err
 	}
-	terms, errs, err := pr.survey(ctx, window)
+	used, errs, err := pr.survey(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -96,6 +118,7 @@ func (pr *Proposer) Reshare(ctx context.Context, change ceremony.Change, window 
 	if err != nil {
 		return nil, err
 	}
+	terms := pr.terms(window)
 	terms.Addresses, terms.Clients = pr.env.Config.Peers, addressbook.Clients(rules)
 	if change.Holders == nil {
 		// A signer that stays must be up in the end anyway.
@@ -113,6 +136,9 @@ func (pr *Proposer) Reshare(ctx context.Context, change ceremony.Change, window 
 		}
 	}
 	p, err := ceremony.ProposeReshare(base, change, terms)
+	if err == nil {
+		p, err = numbered(p, used)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -129,17 +155,19 @@ func (pr *Proposer) Carry(ctx context.Context, p *ceremony.Proposal) (c *ceremon
 	defer cancel()
 	consents, err := pr.gatherConsents(open, p)
 	if err != nil {
-		return nil, nil, fault.Refused(err)
+		return pr.overtaken(ctx, p, err)
 	}
 	targets := targetsOf(p, pr.env)
 	if err := pr.awaitSeats(open, p, targets); err != nil {
-		return nil, nil, fault.Refused(err)
+		return pr.overtaken(ctx, p, err)
 	}
-	c, errs := pr.start(ctx, p, consents, targets)
+	c, reports := pr.start(ctx, p, consents, targets)
 	if c == nil {
-		return nil, nil, fault.Refused(fmt.Errorf("%w\nepoch %d still signs", firstCause(errs), p.Base.Epoch))
+		if c, err = pr.outcome(p, reports); err != nil {
+			return nil, nil, err
+		}
 	}
-	return c, pr.deliver(ctx, c, errs), nil
+	return c, pr.deliver(ctx, c, errorsOf(reports)), nil
 }
 
 // gatherConsents asks the signers until T have consented, or too few can.
@@ -185,7 +213,7 @@ func (pr *Proposer) gatherConsents(ctx context.Context, p *ceremony.Proposal) ([
 		}
 		names, why := failures(errs, pr.partyName)
 		pr.Progress(fmt.Sprintf("%d of %d consents; waiting for %s", len(consents), base.Threshold, strings.Join(names, ", ")))
-		if possible < base.Threshold || !sleep(ctx, pause) {
+		if possible < base.Threshold || pr.certified(p) != nil || !sleep(ctx, pause) {
 			return nil, fmt.Errorf("%w: %d of the %d that are needed, and none from:%w", ceremony.ErrConsents, len(consents), base.Threshold, why)
 		}
 	}
@@ -202,14 +230,14 @@ func (pr *Proposer) awaitSeats(ctx context.Context, p *ceremony.Proposal, target
 			return nil
 		}
 		pr.Progress("waiting for " + strings.Join(names, ", ") + " to run quorate serve or, if new, quorate join")
-		if !sleep(ctx, 2*pollEvery) {
+		if pr.certified(p) != nil || !sleep(ctx, 2*pollEvery) {
 			return fmt.Errorf("%w from these participants, which must run quorate serve or, if new, quorate join:%w", ceremony.ErrMissing, why)
 		}
 	}
 }
 
 // start has every participant take its seat, and waits until all have finished.
-func (pr *Proposer) start(ctx context.Context, p *ceremony.Proposal, consents []*epochpb.SignerConsent, targets []transport.Target) (*ceremony.Certificate, []error) {
+func (pr *Proposer) start(ctx context.Context, p *ceremony.Proposal, consents []*epochpb.SignerConsent, targets []transport.Target) (*ceremony.Certificate, []seatReport) {
 	ctx, cancel := context.WithTimeout(ctx, ceremonyTime)
 	defer cancel()
 	request := &epochpb.StartRequest{Proposal: p.Marshal(), Consents: consents}
@@ -233,7 +261,7 @@ func (pr *Proposer) start(ctx context.Context, p *ceremony.Proposal, consents []
 
 	// Once one participant has finished, the others get a little longer to do so.
 	straggle := sync.OnceFunc(func() { time.AfterFunc(callTime, cancel) })
-	errs := make([]error, len(targets))
+	reports := make([]seatReport, len(targets))
 	var wg sync.WaitGroup
 	for i, target := range targets {
 		wg.Go(func() {
@@ -242,20 +270,21 @@ func (pr *Proposer) start(ctx context.Context, p *ceremony.Proposal, consents []
 			for err == nil {
 				var reply *epochpb.StartResponse
 				if reply, err = stream.Recv(); err == nil {
+					reports[i].step = max(reports[i].step, ceremony.Step(min(reply.GetStep(), uint32(ceremony.StepSign))))
 					hear(reply)
 				}
 			}
 			switch {
 			case errors.Is(err, io.EOF):
 			case ctx.Err() != nil:
-				errs[i] = fmt.Errorf("%s: %w", p.Seats[i].Name(), ceremony.ErrMissing)
+				reports[i].err = fmt.Errorf("%s: %w", p.Seats[i].Name(), ceremony.ErrMissing)
 			default:
-				errs[i] = fmt.Errorf("%s: %w", p.Seats[i].Name(), err)
+				reports[i].err, reports[i].answered = fmt.Errorf("%s: %w", p.Seats[i].Name(), err), errors.Is(err, fault.ErrRefused)
 			}
 		})
 	}
 	wg.Wait()
-	return certificate, errs
+	return certificate, reports
 }
 
 // firstCause keeps what the participants found for themselves, which over the

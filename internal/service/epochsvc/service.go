@@ -27,6 +27,11 @@ const (
 	// chainRate bounds the certificates sent to clients and to retired
 	// identities, a second each.
 	chainRate = 100
+	// deliveryRate bounds the certificates taken from one known identity, a second.
+	// Package transport has a limit for all strangers together.
+	deliveryRate = 10
+	// maxDeliverers bounds the table of those identities.
+	maxDeliverers = 4096
 )
 
 // A Service is one home's side of all ceremonies.
@@ -43,16 +48,20 @@ type Service struct {
 	running sync.WaitGroup
 	// nudge has the Service look for certificates now.
 	nudge chan struct{}
+	// rumours bounds the nudges by certificates that could not be verified.
+	rumours rate.Sometimes
 
 	// seated is the ceremony under way, if there is one.
 	seated atomic.Pointer[activeCeremony]
 	// stranger is the identity under which a home that has left serves the chain.
 	stranger func() (*group.Identity, error)
 
-	mu        sync.Mutex
-	asked     map[group.Party]*ceremony.Proposal // the latest from each proposer
-	retired   map[digest.Digest]string           // names, by fingerprint
-	retiredAt uint64                             // the epoch at which retired was read
+	mu         sync.Mutex
+	asked      map[group.Party]*ceremony.Proposal // the latest from each proposer
+	started    map[digest.Digest]*callers         // by proposal
+	deliveries map[digest.Digest]*rate.Limiter    // by identity
+	retired    map[digest.Digest]string           // names, by fingerprint
+	retiredAt  uint64                             // the epoch at which retired was read
 
 	settling chan struct{} // holds a token during settle, which may wait for a reload
 }
@@ -62,6 +71,7 @@ func New(host *party.Host) *Service {
 	s := &Service{
 		host: host, ledger: ceremony.NewLedger(host.Home), nudge: make(chan struct{}, 1), settling: make(chan struct{}, 1),
 		stranger: sync.OnceValues(group.NewIdentity), asked: map[group.Party]*ceremony.Proposal{},
+		started: map[digest.Digest]*callers{}, deliveries: map[digest.Digest]*rate.Limiter{}, rumours: rate.Sometimes{Interval: slowestLook},
 		limits: map[transport.Access]*rate.Limiter{
 			transport.Clients: rate.NewLimiter(chainRate, chainRate),
 			transport.Retired: rate.NewLimiter(chainRate, chainRate),
@@ -78,7 +88,7 @@ func register(routes *transport.Routes, server epochpb.EpochsServer) {
 	routes.Add(&epochpb.Epochs_ServiceDesc, server, transport.Rules{
 		epochpb.Epochs_Standing_FullMethodName: {Allow: transport.Members | transport.Guests, AnyEpoch: true},
 		epochpb.Epochs_Next_FullMethodName:     {Allow: transport.Anyone, AnyEpoch: true},
-		epochpb.Epochs_Deliver_FullMethodName:  {Allow: transport.Members, AnyEpoch: true},
+		epochpb.Epochs_Deliver_FullMethodName:  {Allow: transport.Anyone | transport.Strangers, AnyEpoch: true},
 		epochpb.Epochs_Propose_FullMethodName:  {Allow: transport.Members, AnyEpoch: true},
 		epochpb.Epochs_Start_FullMethodName:    {Allow: transport.Members, AnyEpoch: true},
 	})
@@ -111,23 +121,29 @@ func (s *Service) Status(context.Context) party.Status {
 	add := func(name, format string, args ...any) {
 		status.Details = append(status.Details, party.Detail{Name: name, Value: fmt.Sprintf(format, args...)})
 	}
+	// A ceremony that ends between these two has left its mark in the state.
+	under := s.seated.Load()
 	state, err := s.ledger.State()
 	if err != nil {
 		add("epochs", "%v", err)
 		return status
 	}
-	if state.Alarm != "" {
-		add("ALARM", "%s", state.Alarm)
+	// A client goes by these names to judge whether a removal is final.
+	for _, alarm := range state.Alarms {
+		add("ALARM", "%s", alarm.Text)
 	}
-	if under := s.seated.Load(); under != nil {
+	if under != nil {
 		add("ceremony", "%s to epoch %d, %s", under.Operation, under.Epoch, ceremony.Step(under.step.Load()))
 	} else if len(state.Pending) > 0 {
-		add("pending", "epoch %d is signed and has no certificate; no removal is final until a refresh gets past it", slices.Max(state.Pending))
+		add("pending", "epoch %d is signed and has no certificate; no removal is final until it or a higher one begins", slices.Max(state.Pending))
+	}
+	if hold := state.Hold(); hold != "" && under == nil {
+		add("refresh", "held back, as %s; see quorate consent --allow-refresh", hold)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for proposer, p := range s.asked {
-		if p.Epoch > state.Highest && state.CheckConsent(p) == nil {
+		if !state.Consented(p) && state.CheckConsent(p) == nil {
 			add("proposal", "%s asks for consent to a %s; see quorate consent", proposer, p.Operation)
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
@@ -76,11 +77,22 @@ func (m *Machine) ProposeRefresh() (p *ceremony.Proposal, err error) {
 
 // ProposeReshare is the first step of Reshare.
 func (m *Machine) ProposeReshare(change ceremony.Change) (p *ceremony.Proposal, err error) {
-	err = m.command(func(_ *party.Env, proposer *epochsvc.Proposer) (err error) {
-		p, err = proposer.Reshare(m.group.life, change, Window)
+	err = m.command(func(env *party.Env, proposer *epochsvc.Proposer) (err error) {
+		if p, err = proposer.Reshare(m.group.life, change, Window); err != nil {
+			return err
+		}
+		rules, err := env.Policy.Current()
+		m.group.limits.Store(p.Hash(), rules)
 		return err
 	})
 	return p, err
+}
+
+// limitsOf stands for the file that reshare writes beside a proposal.
+func (g *Group) limitsOf(p *ceremony.Proposal) *policy.Policy {
+	found, _ := g.limits.Load(p.Hash())
+	rules, _ := found.(*policy.Policy)
+	return rules
 }
 
 // Consent is the signer's operator agreeing to p.
@@ -117,7 +129,7 @@ func (m *Machine) Join(p *ceremony.Proposal) (wait func() error) {
 	joining, ctx := m.newProcess()
 	n, err := epochsvc.NewNewcomer(m.Home, port{m, joining.life}, p)
 	if err == nil {
-		n.Evidence = m.Evidence
+		n.Evidence, n.Limits = m.Evidence, m.group.limitsOf(p)
 		err = n.Prepare("")
 	}
 	if err == nil && unfurnished != nil {

@@ -63,6 +63,7 @@ type Group struct {
 	dir     string
 	life    context.Context
 	client  *Client
+	limits  sync.Map // the proposer's *policy.Policy, by a reshare's hash
 
 	mu       sync.Mutex
 	machines []*Machine

@@ -158,7 +158,9 @@ func (x *NextRequest) GetAfter() uint64 {
 type NextResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// That of this party's first epoch above `after`. Empty if there is none.
-	Certificate   []byte `protobuf:"bytes,1,opt,name=certificate,proto3" json:"certificate,omitempty"`
+	Certificate []byte `protobuf:"bytes,1,opt,name=certificate,proto3" json:"certificate,omitempty"`
+	// The hash of its current manifest. The first release leaves it out.
+	ManifestHash  []byte `protobuf:"bytes,2,opt,name=manifest_hash,json=manifestHash,proto3" json:"manifest_hash,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -196,6 +198,13 @@ func (*NextResponse) Descriptor() ([]byte, []int) {
 func (x *NextResponse) GetCertificate() []byte {
 	if x != nil {
 		return x.Certificate
+	}
+	return nil
+}
+
+func (x *NextResponse) GetManifestHash() []byte {
+	if x != nil {
+		return x.ManifestHash
 	}
 	return nil
 }
@@ -547,9 +556,10 @@ const file_quorate_v1_epoch_proto_rawDesc = "" +
 	"\ahighest\x18\x01 \x01(\x04R\ahighest\x12\x14\n" +
 	"\x05terms\x18\x02 \x03(\tR\x05terms\"#\n" +
 	"\vNextRequest\x12\x14\n" +
-	"\x05after\x18\x01 \x01(\x04R\x05after\"0\n" +
+	"\x05after\x18\x01 \x01(\x04R\x05after\"U\n" +
 	"\fNextResponse\x12 \n" +
-	"\vcertificate\x18\x01 \x01(\fR\vcertificate\"2\n" +
+	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x12#\n" +
+	"\rmanifest_hash\x18\x02 \x01(\fR\fmanifestHash\"2\n" +
 	"\x0eDeliverRequest\x12 \n" +
 	"\vcertificate\x18\x01 \x01(\fR\vcertificate\"\x11\n" +
 	"\x0fDeliverResponse\"@\n" +

@@ -38,12 +38,14 @@ type EpochsClient interface {
 	Standing(ctx context.Context, in *StandingRequest, opts ...grpc.CallOption) (*StandingResponse, error)
 	// Next returns a certificate for a peer that is behind.
 	Next(ctx context.Context, in *NextRequest, opts ...grpc.CallOption) (*NextResponse, error)
-	// Deliver hands this party a certificate that it may have missed.
+	// Deliver hands this party a certificate that it may have missed. Anyone may
+	// call it, a stranger too.
 	Deliver(ctx context.Context, in *DeliverRequest, opts ...grpc.CallOption) (*DeliverResponse, error)
 	// Propose asks a signer for its consent. It does not wait for a person.
 	Propose(ctx context.Context, in *ProposeRequest, opts ...grpc.CallOption) (*ProposeResponse, error)
-	// Start has this party take its seat. Once all are taken, the ceremony goes
-	// on even if the caller hangs up.
+	// Start has this party take its seat. A second call for the same proposal
+	// attaches to the first. Once all seats are taken, the ceremony goes on even if
+	// every caller hangs up.
 	Start(ctx context.Context, in *StartRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[StartResponse], error)
 }
 
@@ -126,12 +128,14 @@ type EpochsServer interface {
 	Standing(context.Context, *StandingRequest) (*StandingResponse, error)
 	// Next returns a certificate for a peer that is behind.
 	Next(context.Context, *NextRequest) (*NextResponse, error)
-	// Deliver hands this party a certificate that it may have missed.
+	// Deliver hands this party a certificate that it may have missed. Anyone may
+	// call it, a stranger too.
 	Deliver(context.Context, *DeliverRequest) (*DeliverResponse, error)
 	// Propose asks a signer for its consent. It does not wait for a person.
 	Propose(context.Context, *ProposeRequest) (*ProposeResponse, error)
-	// Start has this party take its seat. Once all are taken, the ceremony goes
-	// on even if the caller hangs up.
+	// Start has this party take its seat. A second call for the same proposal
+	// attaches to the first. Once all seats are taken, the ceremony goes on even if
+	// every caller hangs up.
 	Start(*StartRequest, grpc.ServerStreamingServer[StartResponse]) error
 	mustEmbedUnimplementedEpochsServer()
 }

@@ -1,0 +1,74 @@
+package ceremony
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+
+	"github.com/quorate/quorate/internal/key/group"
+)
+
+const (
+	// allowedFile holds the operator's leave for one refresh.
+	allowedFile = "proposals/allowed"
+	// maxPending is how many pending epochs a refresh may not come on top of.
+	maxPending = 2
+)
+
+// Hold says why a signer takes part in no refresh, or is empty. Refreshes need no
+// operator, and whoever keeps their certificates back can void a proposal to
+// remove it with each one.
+func (s *State) Hold() string {
+	switch {
+	case s.allowed || s.Current == nil || s.Current.Party.Role != group.RoleSigner:
+		return ""
+	case s.marks.Waits:
+		return fmt.Sprintf("it has consented to a reshare, to epoch %d, that has not begun", s.marks.Reshare)
+	case len(s.Pending) >= maxPending:
+		return fmt.Sprintf("it has signed %d epochs that have no certificate", len(s.Pending))
+	}
+	return ""
+}
+
+func (s *State) checkHold(p *Proposal) error {
+	why := s.Hold()
+	if why == "" || p.Operation != Refresh || p.Epoch == s.marks.Allowed && !s.marks.Waits {
+		return nil
+	}
+	return fmt.Errorf("%w: %s; finish a reshare, or have its operator run quorate consent --allow-refresh", ErrHeld, why)
+}
+
+// allowance names the state in which the operator's leave holds: until the home
+// next changes epoch, takes part in a ceremony or consents to a reshare.
+func (s *State) allowance() string {
+	return fmt.Sprintf("epoch %d, joined %d, reshare %d\n", s.Number(), s.marks.Joined, s.marks.Reshare)
+}
+
+// AllowRefresh lets one refresh past the hold. It returns what Hold said, and
+// does nothing if that is empty. It may be called beside a daemon.
+func (l *Ledger) AllowRefresh() (hold string, err error) {
+	s, err := l.State()
+	if err != nil || s.Hold() == "" {
+		return "", err
+	}
+	return s.Hold(), l.home.WriteFile(allowedFile, []byte(s.allowance()))
+}
+
+// readHold works out the end of a wait from the epochs, so that no crash can
+// come between the two.
+func (l *Ledger) readHold(s *State, certified []uint64) error {
+	for _, n := range certified {
+		if s.marks.Waits && n >= s.marks.Reshare {
+			r := l.ancestry(n, true)
+			s.marks.Waits = r == nil || r.origins == nil
+		}
+	}
+	if s.Hold() == "" {
+		return nil
+	}
+	text, err := l.home.ReadFile(allowedFile)
+	if s.allowed = string(text) == s.allowance(); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
