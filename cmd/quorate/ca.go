@@ -18,6 +18,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/pki/ca"
+	"github.com/quorate/quorate/internal/pki/tbs"
 )
 
 func init() { register(newCACommand) }
@@ -31,7 +32,7 @@ a record of what was issued and revoked in ca.db, in the client's home. Back it
 up: CRLs are made from it.`,
 	}
 	cmd.AddCommand(newCAInitCommand(), newCACSRCommand(), newCAIssueCommand(), newCACrossSignCommand(),
-		newCARevokeCommand(), newCACRLCommand(), newCAListCommand())
+		newCARevokeCommand(), newCACRLCommand(), newCAListCommand(), newCAFinishCommand(), newCARecoverCommand(), newCAOverrideCommand())
 	return cmd
 }
 
@@ -70,13 +71,13 @@ func exists(path string) bool {
 
 // pemOutput is where a ca command writes what was signed.
 type pemOutput struct {
-	path, label string
-	der, force  bool
-	json        *bool
+	path       string
+	der, force bool
+	json       *bool
 }
 
-func pemOutputFlags(cmd *cobra.Command, label string) *pemOutput {
-	o := &pemOutput{label: label, json: jsonFlag(cmd)}
+func pemOutputFlags(cmd *cobra.Command) *pemOutput {
+	o := &pemOutput{json: jsonFlag(cmd)}
 	cmd.Flags().StringVarP(&o.path, "out", "o", "", "write the result to `FILE`, or - for standard output")
 	cmd.Flags().BoolVar(&o.der, "der", false, "write DER, not PEM")
 	cmd.Flags().BoolVar(&o.force, "force", false, "replace the file if it exists")
@@ -103,9 +104,9 @@ func (o *pemOutput) check(cmd *cobra.Command) error {
 	return nil
 }
 
-func (o *pemOutput) write(cmd *cobra.Command, der []byte) error {
+func (o *pemOutput) write(cmd *cobra.Command, label string, der []byte) error {
 	if !o.der {
-		der = pem.EncodeToMemory(&pem.Block{Type: o.label, Bytes: der})
+		der = pem.EncodeToMemory(&pem.Block{Type: label, Bytes: der})
 	}
 	return writeOutput(cmd, o.path, der)
 }
@@ -126,7 +127,7 @@ func reportWritten[T any](cmd *cobra.Command, o *pemOutput, result T, lines ...s
 // writeCertificate hands over a certificate that is in the record already.
 func (o *pemOutput) writeCertificate(cmd *cobra.Command, c *x509.Certificate) error {
 	e := ca.Describe(c, time.Now())
-	if err := o.write(cmd, c.Raw); err != nil {
+	if err := o.write(cmd, "CERTIFICATE", c.Raw); err != nil {
 		return fmt.Errorf("%w\nthe certificate is in the record: `quorate ca list --serial %s` prints it", err, e.Serial)
 	}
 	lines := []string{fmt.Sprintf("%s: %s certificate for %s", o.path, e.Kind, e.Subject)}
@@ -136,17 +137,31 @@ func (o *pemOutput) writeCertificate(cmd *cobra.Command, c *x509.Certificate) er
 	return reportWritten(cmd, o, e, append(lines, "  serial   "+e.Serial.String(), "  expires  "+e.NotAfter.Format(time.DateOnly))...)
 }
 
-// withAuthority runs fn with the group as a CA.
-func withAuthority(cmd *cobra.Command, s *signing, record *ca.Record, fn func(*ca.Authority) error) error {
-	g, err := s.open(cmd)
+func (o *pemOutput) writeCRL(cmd *cobra.Command, crl *ca.CRL) error {
+	if err := o.write(cmd, "X509 CRL", crl.DER); err != nil {
+		return err
+	}
+	return reportWritten(cmd, o, crl,
+		fmt.Sprintf("%s: CRL %d, %d revoked; the next is due by %s", o.path, crl.Number, crl.Entries, crl.NextUpdate.Format(time.DateOnly)))
+}
+
+func (o *pemOutput) writeCSR(cmd *cobra.Command, body, signature []byte) error {
+	der, err := tbs.JoinCSR(body, signature)
 	if err != nil {
 		return err
 	}
-	err = fn(&ca.Authority{Signer: g, Record: record})
-	if g.close(); err == nil {
-		s.noteLocal(cmd)
+	csr, err := x509.ParseCertificateRequest(der)
+	if err != nil {
+		return err
 	}
-	return err
+	if err := o.write(cmd, "CERTIFICATE REQUEST", der); err != nil {
+		return err
+	}
+	result := map[string]string{"subject": ca.FormatName(csr.RawSubject)}
+	if kind, err := cmd.Flags().GetString("type"); err == nil {
+		result["type"] = strings.ToLower(kind)
+	}
+	return reportWritten(cmd, o, result, o.path+": request for "+result["subject"])
 }
 
 // issuerFlag adds --ca, and returns the function that reads it.
@@ -172,11 +187,11 @@ func readIssuer(path string, record *ca.Record) (*x509.Certificate, error) {
 	return nil, fault.Input(fmt.Errorf("%s holds %d certificates for this key; keep only the one to sign under", path, len(chain)))
 }
 
-// holdsCRL reports whether path is a CRL, which a newer one may replace.
-func holdsCRL(path string) bool {
+// crlAt returns the CRL at path, which a newer one may replace, or nil.
+func crlAt(path string) *x509.RevocationList {
 	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
-		return false
+		return nil
 	}
-	_, err := ca.ReadCRL(path)
-	return err == nil
+	crl, _ := ca.ReadCRL(path)
+	return crl
 }

@@ -14,23 +14,19 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/pki/ca"
 	"github.com/quorate/quorate/internal/pki/dn"
-	"github.com/quorate/quorate/internal/pki/tbs"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 )
 
 // certifying holds the flags of every command that makes a certificate.
 type certifying struct {
-	*signing
+	*caSigning
 	*orderFlags
-	out        *pemOutput
-	findRecord func() (*ca.Record, error)
-	dryRun     bool
+	dryRun bool
 }
 
 // certifyingFlags makes cmd sign what draft returns.
 func certifyingFlags(cmd *cobra.Command, defaultDays string, draft func(*ca.Record, ca.Order) (*ca.Draft, error)) *certifying {
-	c := &certifying{signing: signingFlags(cmd), orderFlags: addOrderFlags(cmd, defaultDays), out: pemOutputFlags(cmd, "CERTIFICATE")}
-	c.findRecord = recordFlag(cmd, c.target)
+	c := &certifying{caSigning: caSigningFlags(cmd), orderFlags: addOrderFlags(cmd, defaultDays)}
 	cmd.Flags().BoolVar(&c.dryRun, "dry-run", false, "show the certificate as approvers would see it, and ask nobody")
 	cmd.Args = cobra.NoArgs
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -52,7 +48,7 @@ func certifyingFlags(cmd *cobra.Command, defaultDays string, draft func(*ca.Reco
 		if c.dryRun {
 			return c.show(cmd, d)
 		}
-		return c.sign(cmd, record, d)
+		return c.issue(cmd, record, d)
 	}
 	return c
 }
@@ -68,20 +64,23 @@ func (c *certifying) show(cmd *cobra.Command, d *ca.Draft) error {
 	return content.Print(cmd.OutOrStdout())
 }
 
-func (c *certifying) sign(cmd *cobra.Command, record *ca.Record, d *ca.Draft) error {
-	if err := c.out.check(cmd); err != nil {
-		return err
-	}
+func (c *certifying) issue(cmd *cobra.Command, record *ca.Record, d *ca.Draft) error {
 	var issued *x509.Certificate
-	begins := !exists(record.Path) && !record.Key.Equal(d.PublicKey)
-	err := withAuthority(cmd, c.signing, record, func(a *ca.Authority) (err error) {
-		issued, err = a.Sign(d)
-		return err
+	begins := !exists(record.Path) && cmd.Name() != "init"
+	done, err := c.sign(cmd, record, func(a *ca.Authority) (_ []byte, err error) {
+		if issued, err = a.Sign(d); err == nil {
+			return issued.Raw, nil
+		}
+		// With every party in this process, nobody else can have the signature.
+		if c.dir != "" && !c.noWait {
+			_ = record.Abandon(d) // at worst it stays, as unconfirmed
+		}
+		return nil, err
 	})
 	if begins && exists(record.Path) {
-		warnf(cmd, "note: began a new record, %s; CRLs made from it know of no earlier revocations", record.Path)
+		warnf(cmd, "note: began a new record, %s; if this key had one before, run `quorate ca recover`", record.Path)
 	}
-	if err != nil {
+	if !done {
 		return err
 	}
 	return c.out.writeCertificate(cmd, issued)
@@ -179,7 +178,7 @@ func newCACSRCommand() *cobra.Command {
   quorate ca csr --dir keys --type server --subject CN=www --name www.example.com --out www.csr`,
 		Args: cobra.NoArgs,
 	}
-	s, out, kindName := signingFlags(cmd), pemOutputFlags(cmd, "CERTIFICATE REQUEST"), kindFlag(cmd, ca.Intermediate)
+	s, kindName := caSigningFlags(cmd), kindFlag(cmd, ca.Intermediate)
 	name := cmd.Flags().String("subject", "", subjectUsage)
 	names := cmd.Flags().StringArray("name", nil, nameUsage)
 	require(cmd, "subject")
@@ -194,34 +193,23 @@ func newCACSRCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if err := out.check(cmd); err != nil {
-			return err
-		}
-		key, err := s.publicKey()
+		record, err := s.findRecord()
 		if err != nil {
 			return err
 		}
-		body, err := ca.DraftCSR(key.Std(), kind, subject, *names)
+		body, err := ca.DraftCSR(record.Key, kind, subject, *names)
 		if err != nil {
 			return err
 		}
 		var signature []byte
-		err = withAuthority(cmd, s, nil, func(a *ca.Authority) (err error) {
+		done, err := s.sign(cmd, record, func(a *ca.Authority) (_ []byte, err error) {
 			signature, err = a.Signer.Sign(nil, body, crypto.Hash(0))
-			return err
+			return nil, err
 		})
-		if err != nil {
+		if !done {
 			return err
 		}
-		der, err := tbs.JoinCSR(body, signature)
-		if err != nil {
-			return err
-		}
-		if err := out.write(cmd, der); err != nil {
-			return err
-		}
-		shown := ca.FormatName(subject)
-		return reportWritten(cmd, out, map[string]string{"subject": shown, "type": string(kind)}, out.path+": request for "+shown)
+		return s.out.writeCSR(cmd, body, signature)
 	}
 	return cmd
 }

@@ -122,14 +122,13 @@ func newCACRLCommand() *cobra.Command {
 		Example: "  quorate ca crl --dir keys --ca root.pem --days 180 --out root.crl",
 		Args:    cobra.NoArgs,
 	}
-	s, out := signingFlags(cmd), pemOutputFlags(cmd, "X509 CRL")
-	findRecord := recordFlag(cmd, s.target)
+	s := caSigningFlags(cmd)
 	findIssuer := issuerFlag(cmd)
 	days := cmd.Flags().Int("days", 30, "in how many `DAYS` the next list is due; verifiers refuse this one after that")
 	var minNumber crlNumber
 	cmd.Flags().Var(&minNumber, "min-number", "number the list `N` or higher, to go on from lists made elsewhere")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		record, err := findRecord()
+		record, err := s.findRecord()
 		if err != nil {
 			return err
 		}
@@ -137,23 +136,18 @@ func newCACRLCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		out.force = out.force || holdsCRL(out.path)
-		if err := out.check(cmd); err != nil {
-			return err
-		}
+		s.out.force = s.out.force || crlAt(s.out.path) != nil
 		var crl *ca.CRL
-		err = withAuthority(cmd, s, record, func(a *ca.Authority) (err error) {
-			crl, err = a.CRL(issuer, *days, uint64(minNumber), time.Now())
-			return err
+		done, err := s.sign(cmd, record, func(a *ca.Authority) (_ []byte, err error) {
+			if crl, err = a.CRL(issuer, *days, uint64(minNumber), time.Now()); err != nil {
+				return nil, err
+			}
+			return crl.DER, nil
 		})
-		if err != nil {
+		if !done {
 			return err
 		}
-		if err := out.write(cmd, crl.DER); err != nil {
-			return err
-		}
-		return reportWritten(cmd, out, crl,
-			fmt.Sprintf("%s: CRL %d, %d revoked; the next is due by %s", out.path, crl.Number, crl.Entries, crl.NextUpdate.Format(time.DateOnly)))
+		return s.out.writeCRL(cmd, crl)
 	}
 	return cmd
 }
@@ -182,7 +176,11 @@ func newCAListCommand() *cobra.Command {
 		if *asJSON {
 			return printJSON(cmd, entries)
 		}
-		const row = "%-40s  %-7s  %-12s  %-10s  %s"
+		width := len("revoked")
+		for _, e := range entries {
+			width = max(width, len(e.Status))
+		}
+		row := "%-40s  %-" + strconv.Itoa(width) + "s  %-12s  %-10s  %s"
 		printf(cmd, row, "SERIAL", "STATUS", "TYPE", "EXPIRES", "SUBJECT")
 		for _, e := range entries {
 			if e.Kind == "" {
@@ -205,5 +203,5 @@ func printRecorded(cmd *cobra.Command, record *ca.Record, text string) error {
 	if err != nil {
 		return err
 	}
-	return (&pemOutput{path: stdio, label: "CERTIFICATE"}).write(cmd, der)
+	return (&pemOutput{path: stdio}).write(cmd, "CERTIFICATE", der)
 }

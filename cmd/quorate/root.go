@@ -23,6 +23,8 @@ unreadable input. The design has not been audited.`,
 		Version:       version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
+
+		PersistentPreRunE: homeFromEnvironment,
 	}
 	for _, command := range commands {
 		root.AddCommand(command())

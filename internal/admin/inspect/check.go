@@ -12,6 +12,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/audit"
 	"github.com/quorate/quorate/internal/home/config"
+	"github.com/quorate/quorate/internal/home/kept"
 	"github.com/quorate/quorate/internal/home/keydir"
 	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/home/store"
@@ -86,6 +87,9 @@ func checkIntact(home *store.Home, current *store.Epoch) error {
 		return err
 	}
 	if err := ca.VerifyRecord(home.Path(ca.RecordFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := kept.Verify(home.Path(kept.File)); err != nil {
 		return err
 	}
 	if _, err := config.Load(home.Path(store.ConfigFile)); err != nil || current.Party == group.Client {

@@ -3,7 +3,7 @@
 // and keeps a record of them. See docs/ca.md.
 //
 // Every check runs before the key is asked to sign, and a certificate is in
-// the record before a caller sees it.
+// the record before then too.
 package ca
 
 import (
@@ -73,7 +73,7 @@ func kindOf(c *x509.Certificate) Kind {
 	switch {
 	case !c.IsCA:
 		return "other"
-	case len(c.AuthorityKeyId) == 0 || slices.Equal(c.AuthorityKeyId, c.SubjectKeyId):
+	case slices.Equal(c.RawIssuer, c.RawSubject) && (len(c.AuthorityKeyId) == 0 || slices.Equal(c.AuthorityKeyId, c.SubjectKeyId)):
 		return Root
 	}
 	return Intermediate
@@ -103,6 +103,7 @@ func DraftRoot(key *mldsa.PublicKey, o Order, now time.Time) (*Draft, error) {
 	if err != nil {
 		return nil, err
 	}
+	t.AuthorityKeyId = t.SubjectKeyId // for tools that cannot verify ML-DSA, and so tell that it is self-signed
 	return newDraft(t, t, notes)
 }
 
@@ -133,24 +134,17 @@ func after(now time.Time, days int) (time.Time, error) {
 	return now.UTC().AddDate(0, 0, days).Truncate(time.Second), nil
 }
 
-// Sign makes sure of the record, has the certificate signed, and records it.
+// Sign records its intent, has the certificate signed, and records that.
 // The record is not locked meanwhile, since approvals can take days.
 func (a *Authority) Sign(d *Draft) (*x509.Certificate, error) {
-	if err := a.Record.prepare(); err != nil {
+	if err := a.Record.intend(d); err != nil {
 		return nil, err
 	}
 	signature, err := a.Signer.Sign(rand.Reader, d.RawTBSCertificate, crypto.Hash(0))
 	if err != nil {
 		return nil, err
 	}
-	c, err := x509.ParseCertificate(tbs.Join(d.RawTBSCertificate, signature))
-	if err == nil {
-		err = a.Record.add(c)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("the certificate is withheld, since it could not be recorded: %w", err)
-	}
-	return c, nil
+	return a.Record.Complete(d.RawTBSCertificate, signature)
 }
 
 // FormatName writes the DER of a name as RFC 4514 has it.

@@ -235,7 +235,7 @@ func TestNoCertificateWithoutItsRecord(t *testing.T) {
 	csr, order := newCSR(t, named("host.example"), nil), Order{Kind: Server, Days: 1}
 	noQuorum := errors.New("no quorum")
 	root.key.before = func() error { return noQuorum }
-	if _, _, err := root.try(root.cert, csr, order); !errors.Is(err, noQuorum) || len(root.list(t)) != 1 {
+	if _, _, err := root.try(root.cert, csr, order); !errors.Is(err, noQuorum) || !slices.ContainsFunc(root.list(t), func(e Entry) bool { return e.Status == "unconfirmed" }) {
 		t.Errorf("got %v", err)
 	}
 	root.key.before = func() error { return os.Remove(root.Record.Path) }

@@ -1,18 +1,20 @@
 package ca
 
 import (
+	"cmp"
 	"crypto/x509"
 	"slices"
 	"time"
 
 	"github.com/quorate/quorate/internal/base/boltfile"
+	"github.com/quorate/quorate/internal/pki/tbs"
 )
 
 // Entry describes a certificate. One that was issued elsewhere and revoked here
 // has only its serial and its revocation.
 type Entry struct {
 	Serial    Serial    `json:"serial"`
-	Status    string    `json:"status"` // valid, expired or revoked
+	Status    string    `json:"status"` // valid, expired, revoked, or unconfirmed if the record lacks its signature
 	Kind      Kind      `json:"type,omitempty"`
 	Subject   string    `json:"subject,omitempty"`
 	Names     []string  `json:"names,omitempty"`
@@ -37,14 +39,19 @@ func (r *Record) List(now time.Time) ([]Entry, error) {
 	entries := []Entry{}
 	err := r.use(false, func(tx *boltfile.Tx) error {
 		index := make(map[Serial]int)
-		err := tx.ForEach(issued, func(key, der []byte) error {
+		add := func(key, der []byte) error {
 			c, err := x509.ParseCertificate(der)
 			if err != nil {
 				return boltfile.ErrDamaged
 			}
-			index[Serial(key)], entries = len(entries), append(entries, Describe(c, now))
+			e := Describe(c, now)
+			if len(c.Signature) == 0 {
+				e.Status = "unconfirmed"
+			}
+			index[Serial(key)], entries = len(entries), append(entries, e)
 			return nil
-		})
+		}
+		err := cmp.Or(tx.ForEach(issued, add), tx.ForEach(unconfirmed, func(key, body []byte) error { return add(key, tbs.Join(body, nil)) }))
 		if err != nil {
 			return err
 		}

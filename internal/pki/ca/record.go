@@ -29,6 +29,11 @@ const (
 	issued boltfile.Table = "issued"
 	// revoked maps a Serial to a Reason, and Unix seconds as 8 big-endian bytes.
 	revoked boltfile.Table = "revoked"
+	// unconfirmed maps a Serial to a TBSCertificate whose signature we lack.
+	unconfirmed boltfile.Table = "unconfirmed"
+	// filed maps the SHA-256 of what a request is for to Unix seconds as above,
+	// after which it may be dropped, and those bytes.
+	filed boltfile.Table = "filed"
 )
 
 var (
@@ -38,7 +43,7 @@ var (
 
 // Refusals that come from the record.
 var (
-	ErrNoRecord    = errors.New("there is none; `quorate ca init` or `issue` begins one, and --record names one kept elsewhere")
+	ErrNoRecord    = errors.New("there is none; `quorate ca init` or `issue` begins one, `quorate ca recover` rebuilds a lost one, and --record names one kept elsewhere")
 	ErrOtherRecord = errors.New("it belongs to another key")
 	ErrNotIssued   = errors.New("no such certificate was issued")
 )
@@ -86,17 +91,13 @@ func (r *Record) use(write bool, fn func(*boltfile.Tx) error) error {
 	return fault.Input(fmt.Errorf("cannot open the CA's record %s: %w", r.Path, err))
 }
 
-// prepare creates the record if there is none, and shows that it can be written.
-func (r *Record) prepare() error {
-	err := storeAt(r.Path).Create(func(tx *boltfile.Tx) error {
+// create makes the record if there is none.
+func (r *Record) create() error {
+	return storeAt(r.Path).Create(func(tx *boltfile.Tx) error {
 		tx.Put(settings, keyName, r.Key.Bytes())
 		tx.Put(settings, crlNumberName, make([]byte, 8))
 		return nil
 	})
-	if err != nil {
-		return err
-	}
-	return r.use(true, func(*boltfile.Tx) error { return nil })
 }
 
 func (r *Record) add(c *x509.Certificate) error {
@@ -105,9 +106,10 @@ func (r *Record) add(c *x509.Certificate) error {
 		return err
 	}
 	return r.use(true, func(tx *boltfile.Tx) error {
-		if old := tx.Get(issued, serial[:]); old != nil && !bytes.Equal(old, c.Raw) {
+		if old := tx.Get(issued, serial[:]); old != nil && !bytes.Contains(old, c.RawTBSCertificate) {
 			return fmt.Errorf("another certificate has the serial %s", serial)
 		}
+		tx.Delete(unconfirmed, serial[:])
 		tx.Put(issued, serial[:], c.Raw)
 		return nil
 	})
@@ -120,7 +122,7 @@ func (r *Record) Adopt(c *x509.Certificate, unrecorded bool) (Serial, error) {
 		return Serial{}, fmt.Errorf("%w: this group's key did not sign the certificate of %s", ErrNotIssued, FormatName(c.RawSubject))
 	}
 	if unrecorded {
-		if err := r.prepare(); err != nil {
+		if err := r.create(); err != nil {
 			return Serial{}, err
 		}
 		if err := r.add(c); err != nil {
@@ -135,7 +137,7 @@ func (r *Record) Adopt(c *x509.Certificate, unrecorded bool) (Serial, error) {
 // lacks is probably mistyped, and is refused unless unrecorded is set.
 func (r *Record) Revoke(revocations []Revocation, unrecorded bool) (added int, err error) {
 	if unrecorded {
-		if err := r.prepare(); err != nil {
+		if err := r.create(); err != nil {
 			return 0, err
 		}
 	}
@@ -147,7 +149,7 @@ func (r *Record) Revoke(revocations []Revocation, unrecorded bool) (added int, e
 			if tx.Get(revoked, s[:]) != nil {
 				continue
 			}
-			if !unrecorded && tx.Get(issued, s[:]) == nil {
+			if !unrecorded && tx.Get(issued, s[:]) == nil && tx.Get(unconfirmed, s[:]) == nil {
 				return fmt.Errorf("%w: serial %s; check `quorate ca list`, or pass --unrecorded if it was issued elsewhere", ErrNotIssued, s)
 			}
 			tx.Put(revoked, s[:], binary.BigEndian.AppendUint64([]byte{byte(revocation.Reason)}, uint64(revocation.At.Unix())))
@@ -186,7 +188,9 @@ func (r *Record) nextCRL(minNumber uint64) (number uint64, entries []x509.Revoca
 // Certificate returns the DER of the certificate with the given serial.
 func (r *Record) Certificate(serial Serial) (der []byte, err error) {
 	err = r.use(false, func(tx *boltfile.Tx) error {
-		if der = bytes.Clone(tx.Get(issued, serial[:])); der == nil {
+		if der = bytes.Clone(tx.Get(issued, serial[:])); tx.Get(unconfirmed, serial[:]) != nil {
+			return fmt.Errorf("it lacks the signature of %s, which may never have been made; try `quorate ca finish` or `recover`, or revoke it", serial)
+		} else if der == nil {
 			return fmt.Errorf("%w: serial %s; check `quorate ca list`", ErrNotIssued, serial)
 		}
 		return nil

@@ -39,6 +39,17 @@ func (c *catcher) Sign(_ io.Reader, message []byte, _ crypto.SignerOpts) ([]byte
 // algorithm is the one that body names, in its first SEQUENCE.
 func Join(body, signature []byte) []byte { return join(body, firstSequence(body), signature) }
 
+// Split undoes Join. It returns nils if der is not a signed structure.
+func Split(der []byte) (body, signature []byte) {
+	input := cryptobyte.String(der)
+	var whole cryptobyte.String
+	if !input.ReadASN1(&whole, asn1.SEQUENCE) || !whole.ReadASN1Element((*cryptobyte.String)(&body), asn1.SEQUENCE) ||
+		!whole.SkipASN1(asn1.SEQUENCE) || !whole.ReadASN1BitStringAsBytes(&signature) {
+		return nil, nil
+	}
+	return body, signature
+}
+
 // JoinCSR returns a whole CSR that is signed with ML-DSA, whose signatures are
 // named as its keys are.
 func JoinCSR(body, signature []byte) ([]byte, error) {

@@ -27,6 +27,7 @@ import (
 	"github.com/quorate/quorate/internal/service/coordsvc"
 	"github.com/quorate/quorate/internal/service/epochsvc"
 	"github.com/quorate/quorate/internal/service/inboxsvc"
+	"github.com/quorate/quorate/internal/service/keeping"
 	"github.com/quorate/quorate/internal/service/mpcsvc"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
@@ -260,6 +261,9 @@ func (n *Node) begin(e *epoch) (err error) {
 	}
 	e.routes = transport.NewRoutes(m.Hash(), fmt.Sprintf("%s of profile %s, in epoch %d", e.env.Party, m.Profile, m.Epoch))
 	e.service.Register(e.routes)
+	if e.env.Party.Role == group.RoleSigner {
+		keeping.Serve(e.routes, e.env.Kept())
+	}
 	if leader, ok := e.service.(party.Leader); ok {
 		n.intake.register(e.routes, e.env, leader)
 	}

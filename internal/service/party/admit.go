@@ -30,8 +30,9 @@ type Admission struct {
 	// How, if it is set before Finish, is recorded with a signature.
 	How string
 
-	log   *audit.Log
-	entry audit.Entry
+	log    *audit.Log
+	entry  audit.Entry
+	settle func(error)
 }
 
 // ErrAudit is what a peer is told when the audit log cannot be written.
@@ -55,16 +56,23 @@ func (e *Env) AdmitInPerson(ctx context.Context, req *request.Request, message i
 }
 
 func (e *Env) admit(ctx context.Context, c *policy.Case, message io.Reader) (*Admission, error) {
+	message, seen := e.watch(c.Request, message)
 	verdict, err := e.Vet(ctx, c, message)
 	if err != nil {
 		return nil, err
 	}
 	entry := audit.ForRequest(c.Request, e.Manifest.Epoch, verdict.Client)
+	settle, err := e.keep(ctx, c.Request, seen)
+	if err != nil {
+		e.Audit.Note(entry.With(audit.Refused, err.Error()))
+		return nil, err
+	}
 	person, detail := c.Approved && e.Party.Role == group.RoleSigner, ""
 	if person {
 		detail = "approved by the operator"
 	}
 	if err := e.Audit.Append(ctx, entry.With(audit.Allowed, detail)); err != nil {
+		settle(err)
 		if ctx.Err() != nil {
 			e.Audit.Note(entry.Result(ctx.Err()))
 			return nil, ctx.Err()
@@ -72,7 +80,7 @@ func (e *Env) admit(ctx context.Context, c *policy.Case, message io.Reader) (*Ad
 		e.Log.Error("audit log failed", "error", err)
 		return nil, fault.Refused(ErrAudit)
 	}
-	return &Admission{Mu: c.Mu, Client: entry.Client, Person: person, log: e.Audit, entry: entry}, nil
+	return &Admission{Mu: c.Mu, Client: entry.Client, Person: person, log: e.Audit, entry: entry, settle: settle}, nil
 }
 
 // Vet makes Admit's checks and records a refusal, but permits nothing. It
@@ -117,6 +125,7 @@ func (h *Host) mayLogRefusal() bool {
 
 // Finish records how the party's work on the request ended.
 func (a *Admission) Finish(err error) {
+	a.settle(err)
 	result := a.entry.Result(err)
 	if err == nil {
 		result.Detail = a.How

@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/home/audit"
 	"github.com/quorate/quorate/internal/home/config"
 	"github.com/quorate/quorate/internal/home/inbox"
+	"github.com/quorate/quorate/internal/home/kept"
 	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
@@ -71,6 +72,8 @@ type Env struct {
 	clients    clientKeys
 	firstInbox sync.Once
 	inbox      *inbox.Box
+	firstKept  sync.Once
+	kept       *kept.Book
 }
 
 // A Service is a profile's part of a node, for one epoch.
