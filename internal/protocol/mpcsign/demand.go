@@ -7,7 +7,7 @@ import (
 
 const (
 	// leastWindow is the shortest time over which demand is remembered.
-	leastWindow = 4 * time.Second
+	leastWindow = 10 * time.Second
 	// trimAfter is how long a pool that demand has grown is kept once that is over.
 	trimAfter = time.Minute
 )
@@ -34,8 +34,9 @@ func (d *demand) target(z Sizes) int {
 	return min(d.pace.Reserve+int(d.recent()/2), (z.Attempts+1)/2)
 }
 
-// batch returns how many attempts to prepare for a pool that is short of so many.
-// Batches grow with demand, since a wide one takes no more flights.
+// batch returns how many attempts to prepare for a pool that is short of so many,
+// and is being used meanwhile. Batches grow with demand, since a wide one takes no
+// more flights.
 func (d *demand) batch(z Sizes, short int) int {
 	return min(max(short+int(d.recent()/2), d.pace.Batch), z.Batch)
 }

@@ -13,10 +13,12 @@ import (
 // requests in three need no second batch.
 const maxWidth = 5
 
-// batchSizes are the attempts of one Prepare, by threshold. Its flights are as many
-// for one attempt as for a hundred, and on a local network they cost about as much
-// CPU as the least batch's gates. The largest bounds the memory.
-var batchSizes = [...]struct{ least, largest int }{2: {8, 128}, 3: {4, 48}, 4: {2, 20}}
+// batchSizes are by threshold. A Prepare has as many flights for one attempt as for
+// a hundred, so it makes at least a few; the largest bounds the memory.
+//
+// At T = 2 an attempt takes about as much CPU as the messages of one Respond, so
+// two are answered at once even on a local network.
+var batchSizes = [...]struct{ least, largest, localWidth int }{2: {8, 128, 2}, 3: {4, 48, 1}, 4: {2, 20, 1}}
 
 // attemptBytes is what one attempt takes in a pool.
 func (c *circuits) attemptBytes() int64 {
@@ -63,10 +65,10 @@ func (s *signer) Sizes(memory int64, attempts, _ int) mpcsign.Sizes {
 // the accepted one are lost. Where a refill takes seconds, the reserve covers the
 // requests of that time.
 func (s *signer) Pace(roundTrip time.Duration) mpcsign.Pace {
-	least := batchSizes[s.threshold].least
+	z := batchSizes[s.threshold]
 	switch {
 	case roundTrip < 5*time.Millisecond:
-		return mpcsign.Pace{Width: 1, Batch: least, Reserve: 12}
+		return mpcsign.Pace{Width: z.localWidth, Batch: z.least, Reserve: 12}
 	case roundTrip < 20*time.Millisecond:
 		return mpcsign.Pace{Width: 3, Batch: 12, Reserve: 18}
 	}
