@@ -10,6 +10,7 @@ import (
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
@@ -26,6 +27,9 @@ const (
 )
 
 const nonceSize = 32
+
+// bothServers is the one set whose runs a server limits.
+var bothServers = quorum.First(2)
 
 // runs is a server's side of the MPC runs that the two hold, one at a time.
 type runs struct {
@@ -46,6 +50,13 @@ func (r *runs) set(run *mpcsign.Run, err error) {
 	if errors.Is(err, errSpent) {
 		r.quiet = time.Now().Add(asyncclient.CallTimeout)
 	}
+}
+
+// wasLost reports whether the last run has ended in any way but after its work.
+func (r *runs) wasLost() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.lastErr != nil && !errors.Is(r.lastErr, errSpent)
 }
 
 // state describes the current run and its pool, or says why there is none.
@@ -75,6 +86,11 @@ func (s *server) runConfig(session digest.Digest) mpcsign.Config {
 
 // join starts the run that both servers have named.
 func (s *server) join(ctx context.Context, session digest.Digest) (*keyedRun, error) {
+	if s.env.Daemon && s.runs.wasLost() {
+		if err := s.env.Runs.Await(ctx, bothServers); err != nil {
+			return nil, err
+		}
+	}
 	meeting, cancel := context.WithTimeout(ctx, asyncclient.CallTimeout)
 	defer cancel()
 	mesh, err := s.env.Mesh(meeting, session, servers[:])
@@ -101,6 +117,7 @@ func (s *server) lost(err error) {
 	_, failed := abort.As(err)
 	switch err = named(err); {
 	case failed:
+		s.env.Runs.Failed(bothServers, err.Error())
 		s.env.Log.Error("the other server failed a check; the run and its pool are destroyed", "peer", peer, "error", err)
 		s.metrics.runsLost.WithLabelValues("failed_check").Inc()
 	case !errors.Is(err, errSpent):

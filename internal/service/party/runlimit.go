@@ -111,12 +111,12 @@ func (l *RunLimit) reserve(set quorum.Set) (time.Duration, error) {
 	h := l.of(set)
 	pause := h.checks.Left()
 	if pause > longestWait {
-		return 0, fmt.Errorf("it starts no run with these signers for another %v, since %s", pause.Round(time.Second), h.why)
+		return 0, fmt.Errorf("it starts no run with these peers for another %v, since %s", pause.Round(time.Second), h.why)
 	}
 	start := h.starts.Reserve()
 	if start.Delay() > longestWait {
 		start.Cancel()
-		return 0, fmt.Errorf("it has started many runs with these signers, and now starts one every %v", runEvery)
+		return 0, fmt.Errorf("it has started many runs with these peers, and now starts one every %v", runEvery)
 	}
 	return max(pause, start.Delay()), nil
 }
