@@ -7,10 +7,14 @@ LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 FUZZTIME ?= 10s
 
-.PHONY: build demo test test-race test-arm64 test-long test-install vet cross lint fuzz mutants dist timing performance generate clean
+.PHONY: build pkcs11 demo test test-clients test-race test-arm64 test-long test-install vet cross lint fuzz mutants dist timing performance generate clean
 
 build:
 	$(GO) build -trimpath -o bin/quorate ./cmd/quorate
+
+# The PKCS #11 module, for Linux. Only this needs a C compiler.
+pkcs11:
+	$(MAKE) -C pkcs11
 
 # Leaves demo/public.pem and demo/README.md.sig.
 demo: build
@@ -21,6 +25,10 @@ test:
 	$(GO) test -trimpath -timeout 14m ./...
 	$(GO) test -trimpath -tags purego ./internal/key/mldsa ./internal/mpc/block ./internal/mpc/pairwise/proof ./internal/mpc/majority/gf
 	$(GO) test -trimpath -tags purego -run TestTheWireIsPinned ./internal/mpc/majority
+
+# Other people's client libraries, in a module of their own so that users do not inherit them.
+test-clients:
+	$(GO) test -C internal/dev/clients -trimpath ./...
 
 # The race detector needs cgo, and so a C compiler.
 test-race:

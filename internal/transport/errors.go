@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/textfile"
@@ -43,6 +44,9 @@ type callError struct {
 	code  codes.Code
 	text  string
 	cause error
+	// denied marks a missing quorum as fault.ErrDenied too. It travels as a detail
+	// of the status, which the first release ignores.
+	denied bool
 }
 
 func (e *callError) Error() string              { return e.text }
@@ -60,7 +64,7 @@ var kinds = map[codes.Code]error{
 }
 
 func (e *callError) Is(target error) bool {
-	return kinds[e.code] == target
+	return kinds[e.code] == target || e.denied && target == fault.ErrDenied
 }
 
 func newCallError(code codes.Code, format string, args ...any) error {
@@ -97,7 +101,13 @@ func toStatus(err error) error {
 	case errors.Is(err, context.DeadlineExceeded):
 		code = codes.DeadlineExceeded
 	}
-	return status.Error(code, err.Error())
+	s := status.New(code, err.Error())
+	if code == codes.NotFound && errors.Is(err, fault.ErrDenied) {
+		if detailed, err := s.WithDetails(wrapperspb.String(fault.ErrDenied.Error())); err == nil {
+			s = detailed
+		}
+	}
+	return s.Err()
 }
 
 // fromStatus is the caller's side of toStatus. The peer chose the text, so
@@ -112,6 +122,11 @@ func fromStatus(err error) error {
 		text = text[:maxErrorText] + "…"
 	}
 	e := &callError{code: s.Code(), text: textfile.Visible(text)}
+	for _, detail := range s.Details() {
+		if text, ok := detail.(*wrapperspb.StringValue); ok && text.GetValue() == fault.ErrDenied.Error() {
+			e.denied = e.code == codes.NotFound
+		}
+	}
 	switch {
 	case e.code == codes.ResourceExhausted && strings.HasPrefix(text, "grpc: "):
 		e.code, e.text = codes.InvalidArgument, "message too large:"+strings.TrimPrefix(e.text, "grpc:")

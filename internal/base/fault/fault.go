@@ -16,6 +16,10 @@ var ErrRefused = errors.New("invalid, refused or no quorum")
 // ErrNoQuorum means that fewer than T signers were named, present or willing.
 var ErrNoQuorum = errors.New("no quorum")
 
+// ErrDenied matches a request that so many parties turned down that it would have
+// failed with all the others up. It may match ErrNoQuorum too.
+var ErrDenied = errors.New("denied")
+
 type marked struct{ err, kind error }
 
 func (m *marked) Error() string        { return m.err.Error() }

@@ -31,6 +31,13 @@ func (t target) archive(version string) (string, []byte, error) {
 		return "", nil, err
 	}
 	members = append(members, binary, notices)
+	if t.system == "linux" {
+		module, err := t.module()
+		if err != nil {
+			return "", nil, err
+		}
+		members = append(members, module)
+	}
 	top := fmt.Sprintf("quorate-%s-%s-%s", version, t.system, t.arch)
 	if t.system == "windows" {
 		data, err := packZip(top, members)
@@ -50,22 +57,46 @@ func (t target) goTool(args ...string) (string, error) {
 	return strings.TrimSpace(string(out)), err
 }
 
-func (t target) build(version string) (member, error) {
-	m := member{name: "quorate", mode: 0o755}
+func (t target) build(version string) (m member, err error) {
+	m = member{name: "quorate", mode: 0o755}
 	if t.system == "windows" {
 		m.name += ".exe"
 	}
+	m.data, err = produce(m.name, func(path string) error {
+		_, err := t.goTool("build", "-ldflags=-s -w -buildid= -X main.release="+version, "-o", path, command)
+		return err
+	})
+	return m, err
+}
+
+var compilers = map[string]string{"amd64": "x86_64-linux-gnu-gcc", "arm64": "aarch64-linux-gnu-gcc"}
+
+// module builds the PKCS #11 module, with no setting from the environment.
+func (t target) module() (member, error) {
+	m := member{name: "libquorate-pkcs11.so", mode: 0o644}
+	compiler, err := exec.LookPath(compilers[t.arch])
+	if err != nil {
+		return m, fmt.Errorf("the PKCS #11 module needs a C compiler: %w; on Debian install gcc, gcc-aarch64-linux-gnu and libc6-dev-arm64-cross", err)
+	}
+	m.data, err = produce(m.name, func(path string) error {
+		cmd := exec.Command("make", "-s", "-C", "pkcs11", "OUT="+path, "CC="+compiler)
+		cmd.Env, cmd.Stderr = []string{"PATH=" + os.Getenv("PATH")}, os.Stderr
+		return cmd.Run()
+	})
+	return m, err
+}
+
+// produce returns the file that write makes at a temporary path.
+func produce(name string, write func(path string) error) ([]byte, error) {
 	dir, err := os.MkdirTemp("", "quorate-dist-")
 	if err != nil {
-		return m, err
+		return nil, err
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
-	path := filepath.Join(dir, m.name)
-	if _, err := t.goTool("build", "-ldflags=-s -w -buildid= -X main.release="+version, "-o", path, command); err != nil {
-		return m, err
+	if err := write(filepath.Join(dir, name)); err != nil {
+		return nil, err
 	}
-	m.data, err = os.ReadFile(path)
-	return m, err
+	return os.ReadFile(filepath.Join(dir, name))
 }
 
 var licenceName = regexp.MustCompile(`(?i)^(licen[sc]e|copying|notice|patents)(\.(txt|md))?$`)

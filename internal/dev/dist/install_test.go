@@ -106,7 +106,13 @@ func TestReleaseArchives(t *testing.T) {
 			if slices.ContainsFunc(file.Progs, func(p *elf.Prog) bool { return p.Type == elf.PT_INTERP || p.Type == elf.PT_DYNAMIC }) {
 				t.Errorf("%s is not static", name)
 			}
-			must(t, file.Close())
+			module, err := elf.Open(filepath.Join(out, top, "libquorate-pkcs11.so"))
+			must(t, err)
+			symbols, err := module.DynamicSymbols()
+			if module.Machine != file.Machine || !slices.ContainsFunc(symbols, func(s elf.Symbol) bool { return s.Name == "C_GetFunctionList" }) {
+				t.Errorf("%s has no PKCS #11 module for its processor: %v", name, err)
+			}
+			must(t, errors.Join(file.Close(), module.Close()))
 		}
 		if name == host {
 			runDemo(t, binary)

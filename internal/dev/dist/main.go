@@ -1,7 +1,7 @@
 // Command dist builds the release archives and their checksums. Run it from the
 // top of the checkout, or through "make dist".
 //
-// The same source, version and Go release give the same bytes on any machine:
+// The same source, version and compilers give the same bytes on any machine:
 // no path, time, owner or build setting of the machine reaches an archive.
 package main
 

@@ -8,6 +8,7 @@ import (
 	"compress/gzip"
 	"io"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -30,7 +31,7 @@ func Root(t testing.TB) string {
 		t.Fatal(err)
 	}
 	for {
-		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+		if _, err := os.Stat(filepath.Join(dir, "quorate.go")); err == nil {
 			return dir
 		}
 		if dir == filepath.Dir(dir) {
@@ -38,6 +39,18 @@ func Root(t testing.TB) string {
 		}
 		dir = filepath.Dir(dir)
 	}
+}
+
+// Program returns an outside program that .ci/run puts in .tools/DIR/bin, or else one on PATH.
+func Program(t testing.TB, dir, name string) string {
+	t.Helper()
+	for _, candidate := range []string{filepath.Join(Root(t), ".tools", dir, "bin", name), name} {
+		if path, err := exec.LookPath(candidate); err == nil {
+			return path
+		}
+	}
+	Missing(t, name+" (see docs/testing.md)")
+	return ""
 }
 
 // Path returns the path of a file or directory such as "acvp/keyGen.json.gz".

@@ -6,15 +6,16 @@ import (
 	"encoding/json/jsontext"
 	"encoding/json/v2"
 	"errors"
-	"io"
-	"net/http"
+	"slices"
 	"strconv"
 	"strings"
-	"time"
 )
 
 // externalMu is the hash_algorithm that, with prehashed, says the input is μ.
 const externalMu = "mldsa-mu"
+
+// ignoredHashes say how other key types hash a message. ML-DSA has its own way.
+var ignoredHashes = []string{"", "none", "sha1", "sha2-224", "sha2-256", "sha2-384", "sha2-512", "sha3-224", "sha3-256", "sha3-384", "sha3-512"}
 
 // item is one thing to sign or verify.
 type item struct {
@@ -25,8 +26,8 @@ type item struct {
 	Reference        string  `json:"reference"`
 }
 
-// body is a request to sign or verify. Fields that only other key types use
-// are left out, and so are refused like misspelt ones.
+// body is a request to sign or verify. A field that is not here is refused, since
+// it may be one of these misspelt.
 type body struct {
 	item
 	Batch batch `json:"batch_input"`
@@ -34,7 +35,13 @@ type body struct {
 	KeyVersion    scalar `json:"key_version"`
 	Prehashed     scalar `json:"prehashed"`
 	HashAlgorithm string `json:"hash_algorithm"`
+	Algorithm     string `json:"algorithm"` // the older name of hash_algorithm
 	Marshaling    string `json:"marshaling_algorithm"`
+
+	// Clients send these for keys of every type, and they change nothing.
+	Name               string `json:"name"` // as in the path
+	SignatureAlgorithm string `json:"signature_algorithm"`
+	SaltLength         scalar `json:"salt_length"`
 }
 
 // scalar is the text of a number or a boolean. The vault and bao commands send
@@ -74,24 +81,6 @@ func (b *batch) UnmarshalJSONFrom(d *jsontext.Decoder) error {
 	}
 	_, err := d.ReadToken()
 	return err
-}
-
-func readBody(w http.ResponseWriter, r *http.Request) (*body, error) {
-	tooLarge := failure(http.StatusRequestEntityTooLarge, "the request is over the limit of %d bytes", maxBody)
-	if r.ContentLength > maxBody {
-		return nil, tooLarge
-	}
-	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(bodyTimeout))
-	data, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBody))
-	if _, ok := errors.AsType[*http.MaxBytesError](err); ok {
-		return nil, tooLarge
-	} else if err != nil {
-		return nil, invalid("the request did not arrive whole within %v", bodyTimeout)
-	}
-	// Left in place, the deadline would cancel a signature that takes longer.
-	_ = control.SetReadDeadline(time.Time{})
-	return parseBody(data)
 }
 
 func parseBody(data []byte) (*body, error) {
@@ -139,14 +128,17 @@ func (b *body) options(urlAlgorithm string) (options, error) {
 	default:
 		return o, invalid("invalid marshaling_algorithm %.40q; use asn1 or jws", b.Marshaling)
 	}
-	for _, algorithm := range []string{urlAlgorithm, b.HashAlgorithm} {
-		if algorithm != "" && algorithm != externalMu {
+	if !slices.Contains([]string{"", "pss", "pkcs1v15"}, b.SignatureAlgorithm) {
+		return o, invalid("signature_algorithm %.40q is not supported: the key is ML-DSA, so leave it out", b.SignatureAlgorithm)
+	}
+	for _, algorithm := range []string{urlAlgorithm, b.HashAlgorithm, b.Algorithm} {
+		if !slices.Contains(ignoredHashes, algorithm) && algorithm != externalMu {
 			return o, invalid("hash_algorithm %.40q is not supported: ML-DSA hashes the input itself, so leave it out", algorithm)
 		}
 		o.mu = o.mu || algorithm == externalMu
 	}
 	if prehashed, err := strconv.ParseBool(string(cmp.Or(b.Prehashed, "false"))); err != nil || prehashed != o.mu {
-		return o, invalid("prehashed=true and hash_algorithm=%s are supported only together", externalMu)
+		return o, invalid("prehashed=true and hash_algorithm=%s are supported only together: ML-DSA signs the message itself, and not its digest", externalMu)
 	}
 	return o, nil
 }

@@ -4,10 +4,13 @@ import (
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/pem"
+	"fmt"
 	"net/http"
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/quorate/quorate/internal/frontdoor"
 )
 
 // keyVersion is the only version: refresh and reshare keep the public key.
@@ -21,26 +24,37 @@ func (h *handler) read(w http.ResponseWriter, r *http.Request, parts []string) e
 		if err := onlyParameters(r, "list"); err != nil {
 			return err
 		}
-		return succeed(w, map[string][]string{"keys": {h.Name}})
+		var names []string
+		for _, key := range h.door.Keys {
+			names = append(names, key.Name)
+		}
+		return succeed(w, map[string][]string{"keys": slices.Sorted(slices.Values(names))})
 	case parts[0] == "keys" && len(parts) == 2 && !list:
-		if err := h.checkRead(r, parts[1]); err != nil {
+		key, err := h.keyToRead(r, parts[1])
+		if err != nil {
 			return err
 		}
-		return succeed(w, h.describeKey())
+		return succeed(w, h.describeKey(key))
 	case parts[0] == "export" && (len(parts) == 3 || len(parts) == 4) && !list:
-		if err := h.checkRead(r, parts[2], "format"); err != nil {
+		key, err := h.keyToRead(r, parts[2], "format")
+		if err != nil {
 			return err
 		}
-		return h.export(w, parts[1], strings.Join(parts[3:], ""), r.URL.Query().Get("format"))
+		return h.export(w, key, parts[1], strings.Join(parts[3:], ""), r.URL.Query().Get("format"))
 	}
 	return unsupported(r)
 }
 
-func (h *handler) checkRead(r *http.Request, name string, parameters ...string) error {
-	if name != h.Name {
-		return failure(http.StatusNotFound, "key not found: the only key here is %q", h.Name)
+func (h *handler) keyToRead(r *http.Request, name string, parameters ...string) (*frontdoor.Key, error) {
+	key := h.door.Key(name)
+	if key == nil {
+		return nil, failure(http.StatusNotFound, "%s", h.notFound(name))
 	}
-	return onlyParameters(r, parameters...)
+	return key, onlyParameters(r, parameters...)
+}
+
+func (h *handler) notFound(name string) string {
+	return fmt.Sprintf("key not found: there is no %.40q; LIST /v1/%s/keys names those that are here", name, h.Mount)
 }
 
 func onlyParameters(r *http.Request, allowed ...string) error {
@@ -52,15 +66,12 @@ func onlyParameters(r *http.Request, allowed ...string) error {
 	return nil
 }
 
-// keyType is OpenBao's name for the parameter set, such as "mldsa-65".
-func (h *handler) keyType() string {
-	return strings.Replace(h.Key.Parameters().String(), "ML-DSA", "mldsa", 1)
-}
-
 type keyInfo struct {
 	Name string                 `json:"name"`
 	Type string                 `json:"type"`
 	Keys map[int]keyVersionInfo `json:"keys"`
+
+	ParameterSet string `json:"parameter_set,omitempty"`
 
 	LatestVersion        int `json:"latest_version"`
 	MinAvailableVersion  int `json:"min_available_version"`
@@ -87,32 +98,36 @@ type keyVersionInfo struct {
 	CreationTime     time.Time `json:"creation_time"`
 }
 
-func (h *handler) describeKey() keyInfo {
-	return keyInfo{
-		Name: h.Name, Type: h.keyType(), SupportsSigning: true, LatestVersion: keyVersion, MinDecryptionVersion: keyVersion,
-		Keys: map[int]keyVersionInfo{keyVersion: {Name: h.keyType(), PublicKey: h.Key.Bytes(), CreationTime: h.started}},
+func (h *handler) describeKey(key *frontdoor.Key) keyInfo {
+	set := strings.TrimPrefix(key.Public.Std().Parameters().String(), "ML-DSA-")
+	info := keyInfo{Name: key.Name, Type: "mldsa-" + set, SupportsSigning: true, LatestVersion: keyVersion, MinDecryptionVersion: keyVersion}
+	version := keyVersionInfo{Name: info.Type, PublicKey: key.Public.Bytes(), CreationTime: h.door.Started}
+	if h.Dialect == Vault {
+		info.Type, info.ParameterSet, version.Name = "ml-dsa", set, "ml-dsa-"+set
 	}
+	info.Keys = map[int]keyVersionInfo{keyVersion: version}
+	return info
 }
 
-func (h *handler) export(w http.ResponseWriter, kind, version, format string) error {
+func (h *handler) export(w http.ResponseWriter, key *frontdoor.Key, kind, version, format string) error {
 	if kind != "public-key" {
 		return invalid("the export type %.40q is not supported: only public-key is, and private key material is not exportable", kind)
 	}
 	if !slices.Contains([]string{"", "latest", "1", "v1"}, version) {
 		return invalid("version does not exist or cannot be found")
 	}
-	der, err := x509.MarshalPKIXPublicKey(h.Key)
+	der, err := x509.MarshalPKIXPublicKey(key.Public.Std())
 	if err != nil {
 		return err
 	}
-	var key string
+	var text string
 	switch format {
 	case "", "raw":
-		key = base64.StdEncoding.EncodeToString(h.Key.Bytes())
+		text = base64.StdEncoding.EncodeToString(key.Public.Bytes())
 	case "der":
-		key = base64.StdEncoding.EncodeToString(der)
+		text = base64.StdEncoding.EncodeToString(der)
 	case "pem":
-		key = strings.TrimSpace(string(pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der})))
+		text = strings.TrimSpace(string(pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der})))
 	default:
 		return invalid("invalid format: %.40q; use raw, der or pem", format)
 	}
@@ -120,5 +135,5 @@ func (h *handler) export(w http.ResponseWriter, kind, version, format string) er
 		Name string         `json:"name"`
 		Type string         `json:"type"`
 		Keys map[int]string `json:"keys"`
-	}{h.Name, h.keyType(), map[int]string{keyVersion: key}})
+	}{key.Name, h.describeKey(key).Type, map[int]string{keyVersion: text}})
 }

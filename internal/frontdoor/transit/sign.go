@@ -1,13 +1,16 @@
 package transit
 
 import (
-	"crypto"
-	"crypto/mldsa"
-	"crypto/rand"
+	"context"
+	stdmldsa "crypto/mldsa"
 	"net/http"
 	"strings"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/quorate/quorate/internal/frontdoor"
+	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/request"
 )
 
 const signaturePrefix = "vault:v1:"
@@ -17,31 +20,35 @@ func (h *handler) write(w http.ResponseWriter, r *http.Request, parts []string) 
 	if len(parts) < 2 || len(parts) > 3 || parts[0] != "sign" && parts[0] != "verify" {
 		return unsupported(r)
 	}
-	if parts[1] != h.Name {
-		return invalid("signing key not found: the only key here is %q", h.Name)
+	key := h.door.Key(parts[1])
+	if key == nil {
+		return invalid("signing %s", h.notFound(parts[1]))
 	}
 	if err := onlyParameters(r); err != nil {
 		return err
 	}
-	select {
-	case h.turns <- struct{}{}:
-		defer func() { <-h.turns }()
-	case <-r.Context().Done():
-		return failure(http.StatusTooManyRequests, "%d other requests were at work for all of this one's time", maxRequests)
-	}
-	b, err := readBody(w, r)
-	if err != nil {
-		return err
-	}
-	o, err := b.options(strings.Join(parts[2:], ""))
-	if err != nil {
-		return err
-	}
-	if parts[0] == "verify" {
-		return answer(w, b, func(i item) (verified, error) { return h.verify(i, o) })
-	}
-	signer := h.Signer(r.Context())
-	return answer(w, b, func(i item) (signed, error) { return sign(signer, i, o) })
+	// The turn comes first, and so bounds the memory that bodies take.
+	return h.door.InTurn(r.Context(), key, func(ctx context.Context) error {
+		data, err := frontdoor.ReadBody(w, r, maxBody)
+		if err != nil {
+			return err
+		}
+		b, err := parseBody(data)
+		if err != nil {
+			return err
+		}
+		if b.Name != "" && b.Name != key.Name {
+			return invalid("the path names the key %q, and the field \"name\" %.40q", key.Name, b.Name)
+		}
+		o, err := b.options(strings.Join(parts[2:], ""))
+		if err != nil {
+			return err
+		}
+		if parts[0] == "verify" {
+			return answer(w, b, func(i item) (verified, error) { return verify(key, i, o) })
+		}
+		return answer(w, b, func(i item) (signed, error) { return h.sign(ctx, key, i, o) })
+	})
 }
 
 type batchResult[T any] struct {
@@ -82,20 +89,20 @@ type signed struct {
 	KeyVersion int    `json:"key_version"`
 }
 
-func sign(signer crypto.Signer, i item, o options) (signed, error) {
+func (h *handler) sign(ctx context.Context, key *frontdoor.Key, i item, o options) (signed, error) {
 	input, context, err := i.decode()
-	var opts crypto.SignerOpts = &mldsa.Options{Context: context}
+	in := request.Input{Message: request.Bytes(input), Context: context}
 	switch {
 	case err != nil:
 		return signed{}, err
 	case i.Signature != "":
 		return signed{}, invalid(`the field "signature" is not supported when signing`)
-	case o.mu && (len(input) != crypto.MLDSAMu.Size() || context != ""):
+	case o.mu && (len(input) != mldsa.MuSize || context != ""):
 		return signed{}, invalid("with %s, the input is the 64 bytes of μ, which already covers any signature_context", externalMu)
 	case o.mu:
-		opts = crypto.MLDSAMu
+		in = request.Input{Mu: (*[mldsa.MuSize]byte)(input)}
 	}
-	signature, err := signer.Sign(rand.Reader, input, opts)
+	signature, err := h.door.Sign(ctx, key, in)
 	if err != nil {
 		return signed{}, err
 	}
@@ -106,7 +113,7 @@ type verified struct {
 	Valid bool `json:"valid"`
 }
 
-func (h *handler) verify(i item, o options) (verified, error) {
+func verify(key *frontdoor.Key, i item, o options) (verified, error) {
 	input, context, err := i.decode()
 	encoded, prefixed := strings.CutPrefix(i.Signature, signaturePrefix)
 	switch {
@@ -123,5 +130,5 @@ func (h *handler) verify(i item, o options) (verified, error) {
 	if err != nil {
 		return verified{}, invalid("invalid base64 signature value")
 	}
-	return verified{mldsa.Verify(h.Key, input, signature, &mldsa.Options{Context: context}) == nil}, nil
+	return verified{stdmldsa.Verify(key.Public.Std(), input, signature, &stdmldsa.Options{Context: context}) == nil}, nil
 }

@@ -46,11 +46,15 @@ func ReadTokens(path string) (Tokens, error) {
 	return tokens, nil
 }
 
-// allow takes the token from where OpenBao does: its own header, or else a bearer token.
-func (t Tokens) allow(r *http.Request) bool {
+// tokenOf takes the token from where OpenBao does: its own header, or else a bearer token.
+func tokenOf(r *http.Request) string {
 	token := r.Header.Get("X-Vault-Token")
 	if bearer, ok := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer "); ok && token == "" {
-		token = strings.TrimSpace(bearer)
+		return strings.TrimSpace(bearer)
 	}
-	return slices.ContainsFunc(t, hashToken(token).Equal)
+	return token
+}
+
+func (t Tokens) allow(r *http.Request) bool {
+	return slices.ContainsFunc(t, hashToken(tokenOf(r)).Equal)
 }

@@ -1,72 +1,64 @@
 // Package transit serves the signing part of the OpenBao and Vault transit API
-// for one ML-DSA key, so that their clients work unchanged. It runs on the
-// client's side of a group, and holds no share. See docs/transit.md.
+// for ML-DSA keys, so that their clients work unchanged. See docs/transit.md.
 //
-// Where OpenBao ignores a field that does not apply, this package refuses it by
-// name: a caller must never get another kind of signature than it asked for.
+// It ignores the fields that those servers ignore for ML-DSA, and refuses others
+// by name: a caller must never get another kind of signature than it asked for.
 package transit
 
 import (
-	"context"
-	"crypto"
-	"crypto/mldsa"
-	"encoding/json/v2"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net/http"
 	"regexp"
+	"strconv"
 	"strings"
-	"time"
 	"uuid"
 
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/frontdoor"
 )
 
 // Limits, which docs/transit.md states.
 const (
-	maxBody     = 32 << 20
-	maxBatch    = 256
-	maxRequests = 16 // at work at once; others wait their turn
-	batchWidth  = 8  // signatures of one batch at once
-	bodyTimeout = 30 * time.Second
+	maxBody    = 32 << 20
+	maxBatch   = 256
+	batchWidth = 8 // signatures of one batch at once
 )
 
-// Config says what a handler serves.
-type Config struct {
-	Mount, Name string // the key is at /v1/MOUNT/keys/NAME
-	Tokens      Tokens
-	Key         *mldsa.PublicKey
+// A Dialect is whose names describe a key.
+type Dialect string
 
-	// Signer returns Key's signer, which gives up when ctx ends.
-	Signer  func(ctx context.Context) crypto.Signer
-	Timeout time.Duration // for one request
-	Logger  *slog.Logger
+const (
+	OpenBao Dialect = "openbao"
+	Vault   Dialect = "vault"
+)
+
+// Config says how a handler serves its door's keys.
+type Config struct {
+	Mount   string // a key is at /v1/MOUNT/keys/NAME
+	Dialect Dialect
+	Tokens  Tokens
 }
 
 type handler struct {
 	Config
-	started time.Time
-	turns   chan struct{}
+	door *frontdoor.Door
 }
 
-var (
-	keyName   = regexp.MustCompile(`^\w([\w.-]*\w)?$`)
-	mountPath = regexp.MustCompile(`^\w[\w.-]*(/\w[\w.-]*)*$`)
-)
+var mountPath = regexp.MustCompile(`^\w[\w.-]*(/\w[\w.-]*)*$`)
 
 // NewHandler returns the API's handler.
-func NewHandler(c Config) (http.Handler, error) {
-	c.Mount = strings.Trim(c.Mount, "/")
+func NewHandler(door *frontdoor.Door, c Config) (http.Handler, error) {
+	c.Mount, c.Dialect = strings.Trim(c.Mount, "/"), Dialect(strings.ToLower(string(c.Dialect)))
 	switch {
 	case len(c.Tokens) == 0:
 		return nil, fault.Input(errors.New("the transit API needs at least one token"))
-	case !keyName.MatchString(c.Name), !mountPath.MatchString(c.Mount):
-		return nil, fault.Input(errors.New("the key's name and the mount may hold only letters, digits, and _.- between them"))
-	case c.Timeout <= 0:
-		return nil, fault.Input(errors.New("the timeout must be positive"))
+	case !mountPath.MatchString(c.Mount):
+		return nil, fault.Input(errors.New("the mount may hold only letters, digits, and _.-/ between them"))
+	case c.Dialect != OpenBao && c.Dialect != Vault:
+		return nil, fault.Input(fmt.Errorf("%q is no dialect; use %s or %s", c.Dialect, OpenBao, Vault))
 	}
-	return &handler{Config: c, started: time.Now().UTC().Truncate(time.Second), turns: make(chan struct{}, maxRequests)}, nil
+	return &handler{c, door}, nil
 }
 
 // statusError is an error with its HTTP status.
@@ -92,15 +84,12 @@ func unsupported(r *http.Request) error {
 }
 
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	ctx, cancel := context.WithTimeout(r.Context(), h.Timeout)
-	defer cancel()
-	err := h.serve(w, r.WithContext(ctx))
+	err := h.serve(w, r)
 	if err == nil {
-		h.Logger.Debug("served", "peer", r.RemoteAddr, "path", r.URL.Path)
 		return
 	}
 	status := statusOf(err)
-	h.Logger.Warn("refused", "peer", r.RemoteAddr, "status", status, "error", err)
+	h.door.Failed(r.RemoteAddr, strconv.Itoa(status), err)
 	respond(w, status, struct {
 		Errors []string `json:"errors"`
 	}{[]string{strings.ToValidUTF8(err.Error(), "?")}})
@@ -111,20 +100,23 @@ func statusOf(err error) int {
 	if e, ok := errors.AsType[*statusError](err); ok {
 		return e.status
 	}
-	switch {
-	case errors.Is(err, fault.ErrNoQuorum):
-		return http.StatusServiceUnavailable
-	case errors.Is(err, fault.ErrInput):
+	switch outcome := frontdoor.OutcomeOf(err); {
+	case errors.Is(err, frontdoor.ErrTooLarge):
+		return http.StatusRequestEntityTooLarge
+	case errors.Is(err, frontdoor.ErrBusy):
+		return http.StatusTooManyRequests
+	case outcome == frontdoor.Invalid:
 		return http.StatusBadRequest
-	case errors.Is(err, fault.ErrRefused):
+	case outcome == frontdoor.Refused:
 		return http.StatusForbidden
 	}
 	return http.StatusServiceUnavailable
 }
 
 func (h *handler) serve(w http.ResponseWriter, r *http.Request) error {
-	// This also bounds the wait for a body that an early refusal leaves unread.
-	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(bodyTimeout))
+	if serveStatus(w, r) {
+		return nil
+	}
 	if !h.Tokens.allow(r) {
 		return failure(http.StatusForbidden, "permission denied")
 	}
@@ -132,6 +124,9 @@ func (h *handler) serve(w http.ResponseWriter, r *http.Request) error {
 		if r.Header.Get(name) != "" {
 			return invalid("the header %s is not supported", name)
 		}
+	}
+	if r.URL.Path == "/v1/auth/token/lookup-self" {
+		return h.describeToken(w, r)
 	}
 	path, ok := strings.CutPrefix(r.URL.Path, "/v1/"+h.Mount+"/")
 	if !ok {
@@ -165,10 +160,5 @@ func succeed[T any](w http.ResponseWriter, data T) error {
 }
 
 func respond[T any](w http.ResponseWriter, status int, body T) {
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(bodyTimeout))
-	w.Header().Set("Content-Type", "application/json")
-	w.Header().Set("Cache-Control", "no-store")
-	w.Header().Set("X-Content-Type-Options", "nosniff")
-	w.WriteHeader(status)
-	_ = json.MarshalWrite(w, body) // fails only if the client has gone
+	frontdoor.Respond(w, status, "application/json", body)
 }

@@ -2,7 +2,6 @@ package transit
 
 import (
 	"context"
-	"crypto"
 	"crypto/mldsa"
 	"crypto/rand"
 	"crypto/sha3"
@@ -11,8 +10,6 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
-	"io"
-	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -24,8 +21,8 @@ import (
 
 	vault "github.com/hashicorp/vault/api"
 
-	"github.com/quorate/quorate/internal/base/fault"
-	"github.com/quorate/quorate/internal/dev/vectors"
+	"github.com/quorate/quorate/internal/frontdoor"
+	"github.com/quorate/quorate/internal/frontdoor/doortest"
 )
 
 const token = "a-token-for-tests-only"
@@ -39,35 +36,12 @@ func must(t testing.TB, err error) {
 	}
 }
 
-// group stands in for a group whose policy or quorum fails on certain messages.
-type group struct {
-	*mldsa.PrivateKey
-	ctx context.Context
-}
-
-func (g group) Sign(random io.Reader, message []byte, opts crypto.SignerOpts) ([]byte, error) {
-	switch string(message) {
-	case "refuse":
-		return nil, fault.Refused(errors.New("the policy says no"))
-	case "alone":
-		return nil, fault.Refused(fault.ErrNoQuorum)
-	case "stall":
-		<-g.ctx.Done()
-		return nil, g.ctx.Err()
-	}
-	return g.PrivateKey.Sign(random, message, opts)
-}
-
 func newHandler(t testing.TB, timeout time.Duration) (http.Handler, *mldsa.PublicKey) {
 	t.Helper()
-	key, err := mldsa.GenerateKey(mldsa.MLDSA65())
+	g := doortest.NewGroup(t, "release", mldsa.MLDSA65())
+	h, err := NewHandler(doortest.Door(t, timeout, g), Config{Mount: "transit", Dialect: OpenBao, Tokens: Tokens{hashToken(token)}})
 	must(t, err)
-	h, err := NewHandler(Config{
-		Mount: "transit", Name: "release", Tokens: Tokens{hashToken(token)}, Key: key.PublicKey(), Timeout: timeout,
-		Signer: func(ctx context.Context) crypto.Signer { return group{key, ctx} }, Logger: slog.New(slog.DiscardHandler),
-	})
-	must(t, err)
-	return h, key.PublicKey()
+	return h, g.Public.Std()
 }
 
 func newClient(t *testing.T, address string, tls *vault.TLSConfig) *vault.Client {
@@ -149,6 +123,68 @@ func TestOfficialClient(t *testing.T) {
 	}
 }
 
+func TestFieldsForOtherKeyTypesLeaveTheSignatureAsItIs(t *testing.T) {
+	h, key := newHandler(t, time.Minute)
+	server := httptest.NewServer(h)
+	defer server.Close()
+	api, message := newClient(t, server.URL, nil).Logical(), []byte("a release")
+	for path, extra := range map[string]fields{
+		"sign/release":          {"signature_algorithm": "pkcs1v15", "prehashed": false, "key_version": "0"},
+		"sign/release/":         {"name": "release", "hash_algorithm": "none", "salt_length": "auto"},
+		"sign/release/sha2-512": {"algorithm": "sha2-256", "signature_algorithm": "pss", "salt_length": 32},
+	} {
+		extra["input"] = message
+		secret, err := api.Write("transit/"+path, extra)
+		must(t, err)
+		signature, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(secret.Data["signature"].(string), signaturePrefix))
+		must(t, errors.Join(err, mldsa.Verify(key, message, signature, nil)))
+	}
+}
+
+func TestStatusAndLogin(t *testing.T) {
+	h, _ := newHandler(t, time.Minute)
+	server := httptest.NewServer(h)
+	defer server.Close()
+	client := newClient(t, server.URL, nil)
+	self, err := client.Auth().Token().LookupSelf()
+	must(t, err)
+	id, idErr := self.TokenID()
+	ttl, ttlErr := self.TokenTTL()
+	policies, policiesErr := self.TokenPolicies()
+	if must(t, errors.Join(idErr, ttlErr, policiesErr)); id != token || ttl != 0 || len(policies) != 1 {
+		t.Errorf("the token is described as %v", self.Data)
+	}
+	client.ClearToken()
+	seal, sealErr := client.Sys().SealStatus()
+	health, healthErr := client.Sys().Health()
+	leader, leaderErr := client.Sys().Leader()
+	if must(t, errors.Join(sealErr, healthErr, leaderErr)); seal.Sealed || !seal.Initialized || health.Sealed || !health.Initialized || leader.HAEnabled {
+		t.Errorf("got %+v, %+v and %+v", seal, health, leader)
+	}
+}
+
+func TestSeveralKeysInVaultsDialect(t *testing.T) {
+	groups := map[string]*doortest.Group{"44": doortest.NewGroup(t, "small", mldsa.MLDSA44()), "87": doortest.NewGroup(t, "large", mldsa.MLDSA87())}
+	h, err := NewHandler(doortest.Door(t, time.Minute, groups["44"], groups["87"]), Config{Mount: "transit", Dialect: Vault, Tokens: Tokens{hashToken(token)}})
+	must(t, err)
+	server := httptest.NewServer(h)
+	defer server.Close()
+	api := newClient(t, server.URL, nil).Logical()
+	if list, err := api.List("transit/keys"); err != nil || fmt.Sprint(list.Data["keys"]) != "[large small]" {
+		t.Errorf("listed %v, %v", list, err)
+	}
+	for set, g := range groups {
+		info, err := api.Read("transit/keys/" + g.Name)
+		must(t, err)
+		if info.Data["type"] != "ml-dsa" || info.Data["parameter_set"] != set || info.Data["keys"].(fields)["1"].(fields)["name"] != "ml-dsa-"+set {
+			t.Errorf("read %.300v", info.Data)
+		}
+		if _, err := api.Write("transit/sign/"+g.Name, fields{"input": ""}); err != nil || g.Asked.Load() != 1 {
+			t.Errorf("%s was asked %d times: %v", g.Name, g.Asked.Load(), err)
+		}
+	}
+}
+
 func TestRefusedByName(t *testing.T) {
 	h, _ := newHandler(t, 50*time.Millisecond)
 	const sign, verify = "POST /v1/transit/sign/release", "PUT /v1/transit/verify/release"
@@ -173,15 +209,21 @@ func TestRefusedByName(t *testing.T) {
 		{"GET /v1/transit/export/public-key/release/2", "", ``, 400, "version"},
 		{"GET /v1/transit/export/public-key/release?format=jwk", "", ``, 400, "jwk"},
 		{"POST /v1/transit/sign/other", "", `{}`, 400, "key not found"},
-		{sign + "/sha2-512", "", `{}`, 400, "sha2-512"},
-		{sign, "", `{"hash_algorithm":"sha2-256"}`, 400, "hash_algorithm"},
+		{sign + "/md5", "", `{}`, 400, "md5"},
+		{sign, "", `{"hash_algorithm":"sha256"}`, 400, "hash_algorithm"},
+		{sign + "/sha2-256", "", `{"prehashed":true}`, 400, "not its digest"},
+		{sign, "", `{"prehashed":true,"hash_algorithm":"none"}`, 400, "not its digest"},
+		{verify, "", `{"prehashed":"true","hash_algorithm":"sha2-256"}`, 400, "not its digest"},
+		{sign, "", `{"name":"other"}`, 400, "the path names the key"},
+		{sign, "", `{"signature_contxt":"YQ=="}`, 400, "signature_contxt"},
+		{"GET /v1/auth/token/lookup-self", "X-Vault-Token: ", ``, 403, "permission denied"},
+		{"POST /v1/sys/seal", "", `{}`, 405, "/v1/sys/seal"},
 		{sign, "", `{"prehashed":true}`, 400, "prehashed"},
 		{sign, "", `{"prehashed":true,"hash_algorithm":"mldsa-mu","input":"YQ=="}`, 400, "64 bytes"},
 		{verify, "", `{"prehashed":true,"hash_algorithm":"mldsa-mu"}`, 400, "mldsa-mu"},
 		{sign, "", `{"context":"YQ=="}`, 400, "derives keys"},
 		{sign, "", `{"signature_context":"` + b64(make([]byte, 256)) + `"}`, 400, "at most 255"},
-		{sign, "", `{"signature_algorithm":"pss"}`, 400, "signature_algorithm"},
-		{sign, "", `{"salt_length":"auto"}`, 400, "salt_length"},
+		{sign, "", `{"signature_algorithm":"ed25519ph"}`, 400, "signature_algorithm"},
 		{sign, "", `{"marshaling_algorithm":"raw"}`, 400, "marshaling_algorithm"},
 		{sign, "", `{"key_version":"2"}`, 400, "key_version"},
 		{sign, "", `{"Input":"YQ=="}`, 400, "Input"},
@@ -217,7 +259,7 @@ func TestRefusedByName(t *testing.T) {
 
 func TestTLS(t *testing.T) {
 	// Refused before any socket is made.
-	if _, err := Listen(":0", nil); !errors.Is(err, ErrNeedsTLS) {
+	if _, err := frontdoor.Listen(":0", nil); !errors.Is(err, frontdoor.ErrNeedsTLS) {
 		t.Errorf("got %v", err)
 	}
 	dir := t.TempDir()
@@ -231,28 +273,19 @@ func TestTLS(t *testing.T) {
 	certificate := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})
 	must(t, os.WriteFile(filepath.Join(dir, "cert"), append([]byte("\ufeff"), certificate...), 0o600))
 	must(t, os.WriteFile(filepath.Join(dir, "key"), private, 0o600))
-	pair, err := ReadKeyPair(filepath.Join(dir, "cert"), filepath.Join(dir, "key"))
+	pair, err := frontdoor.ReadKeyPair(filepath.Join(dir, "cert"), filepath.Join(dir, "key"))
 	must(t, err)
-	listener, err := Listen("127.0.0.1:0", pair)
+	listener, err := frontdoor.Listen("127.0.0.1:0", pair)
 	must(t, err)
 
 	h, _ := newHandler(t, time.Minute)
 	ctx, stop := context.WithCancel(t.Context())
 	done := make(chan error)
-	go func() { done <- Serve(ctx, listener, h, slog.New(slog.DiscardHandler)) }()
+	go func() { done <- h.(*handler).door.Serve(ctx, listener, h) }()
 	client := newClient(t, "https://"+listener.Addr().String(), &vault.TLSConfig{CACertBytes: certificate, TLSServerName: "transit.test"})
 	_, err = client.Logical().Write("transit/sign/release", fields{"input": ""})
 	stop()
 	must(t, errors.Join(err, <-done))
-}
-
-func TestTLSKeyForms(t *testing.T) {
-	certificate := vectors.Path(t, "rfc9881/ML-DSA-44.crt")
-	for key, usable := range map[string]bool{"44-seed": true, "44-both": true, "44-expanded": false, "65-both": false} {
-		if _, err := ReadKeyPair(certificate, vectors.Path(t, "rfc9881/ML-DSA-"+key+".priv")); (err == nil) != usable {
-			t.Errorf("%s: got %v", key, err)
-		}
-	}
 }
 
 func TestReadTokens(t *testing.T) {

@@ -1,6 +1,7 @@
 package quorum
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -24,6 +25,20 @@ type Error struct {
 // Unwrap gives fault.ErrNoQuorum alone. The signers' reasons stay text, so that
 // no signer decides of which kind the request's failure is.
 func (*Error) Unwrap() error { return fault.ErrNoQuorum }
+
+// Is matches fault.ErrDenied if the refusals alone leave too few.
+func (e *Error) Is(target error) bool {
+	if target != fault.ErrDenied { //nolint:errorlint // target is compared, not unwrapped
+		return false
+	}
+	refusals := 0
+	for _, why := range e.Missing {
+		if errors.Is(why, fault.ErrRefused) {
+			refusals++
+		}
+	}
+	return refusals > 0 && e.Asked-refusals < e.Need
+}
 
 // Error lists signers with the same reason together, and after a few reasons only names.
 func (e *Error) Error() string {

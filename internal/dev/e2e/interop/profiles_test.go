@@ -18,7 +18,7 @@ import (
 	"github.com/quorate/quorate"
 	"github.com/quorate/quorate/internal/dev/e2e/daemontest"
 	"github.com/quorate/quorate/internal/dev/openssltest"
-	"github.com/quorate/quorate/internal/frontdoor/transit"
+	"github.com/quorate/quorate/internal/frontdoor"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/pki/jose/josetest"
@@ -91,7 +91,7 @@ func TestEveryProfile(t *testing.T) {
 			d.quorate("ca crl --ca root.pem --out root.crl", home...)
 			const verify = "verify -x509_strict -crl_check -check_ss_sig -CAfile root.pem -CRLfile root.crl leaf.pem"
 			d.openssl(verify)
-			pair, err := transit.ReadKeyPair(filepath.Join(d.dir, "leaf.pem"), filepath.Join(d.dir, "leaf.key"))
+			pair, err := frontdoor.ReadKeyPair(filepath.Join(d.dir, "leaf.pem"), filepath.Join(d.dir, "leaf.key"))
 			must(t, err)
 			handshake(t, *pair, d.read("root.pem"), "leaf.example")
 			d.quorate("ca revoke --cert leaf.pem", home...)

@@ -1,4 +1,4 @@
-package transit
+package frontdoor
 
 import (
 	"crypto/mldsa"

@@ -1,0 +1,2 @@
+// Package doors follows the front doors' guides with programs that others wrote.
+package doors
