@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"fmt"
 	"path/filepath"
 	"time"
@@ -65,13 +64,6 @@ func progressText(p party.Progress) string {
 		return p.Stage
 	}
 	return fmt.Sprintf("%s (%d of %d)", p.Stage, p.Done, p.Total)
-}
-
-// bound returns the same signer, with calls that end when ctx does.
-func (g *groupSigner) bound(ctx context.Context) *signer.Signer {
-	s := g.Signer
-	s.Context = ctx
-	return &s
 }
 
 func (g *groupSigner) close() {

@@ -60,7 +60,7 @@ func signThroughLeader(ctx context.Context, s *Session, req *request.Request, me
 		}
 		for _, kind := range []error{feed.ErrSource, transport.ErrNoQuorum} {
 			if k := slices.IndexFunc(failed, func(err error) bool { return errors.Is(err, kind) }); k >= 0 {
-				return nil, errors.Unwrap(failed[k])
+				return nil, s.judge(errors.Unwrap(failed[k]), failed, leaders)
 			}
 		}
 		if ctx.Err() != nil || slices.ContainsFunc(failed, func(err error) bool { return !cannotLead(err) }) {
@@ -69,9 +69,9 @@ func signThroughLeader(ctx context.Context, s *Session, req *request.Request, me
 		transient := slices.ContainsFunc(failed, func(err error) bool { return isTransient(err, patience) })
 		if !transient || s.Local != nil || patience == patient && time.Now().After(giveUp) {
 			if len(leaders) > 1 {
-				return nil, fmt.Errorf("%w: no signer would lead: %w", transport.ErrNoQuorum, failed)
+				return nil, s.judge(fmt.Errorf("%w: no signer would lead: %w", transport.ErrNoQuorum, failed), failed, leaders)
 			}
-			return nil, failed
+			return nil, s.judge(failed, failed, leaders)
 		}
 		select {
 		case <-time.After(retryEvery):
@@ -79,6 +79,20 @@ func signThroughLeader(ctx context.Context, s *Session, req *request.Request, me
 			return nil, fmt.Errorf("%w (%w)", failed, ctx.Err())
 		}
 	}
+}
+
+// judge marks err as a denial if the leaders' own refusals leave too few to sign.
+func (s *Session) judge(err error, failed failures, leaders []group.Party) error {
+	willing := len(leaders)
+	for _, why := range failed {
+		if errors.Is(why, fault.ErrRefused) {
+			willing--
+		}
+	}
+	if willing < min(s.Manifest.Threshold, len(leaders)) {
+		return fault.Denied(err)
+	}
+	return err
 }
 
 // cannotLead reports whether err is the leader's own, so that another may do better.

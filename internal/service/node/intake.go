@@ -195,7 +195,7 @@ type groupFailure struct{ err error }
 func (g groupFailure) Error() string { return strings.ReplaceAll(g.err.Error(), "\n", "; ") }
 
 func (g groupFailure) Is(target error) bool {
-	return errors.Is(target, party.ErrNoQuorum) && errors.Is(g.err, target)
+	return (errors.Is(target, party.ErrNoQuorum) || errors.Is(target, fault.ErrDenied)) && errors.Is(g.err, target)
 }
 
 func (s signingService) parse(client *clientStream, start *nodepb.SignRequest_Start) (*party.AdmittedRequest, error) {
