@@ -88,7 +88,8 @@ func (g *Group) Public() crypto.PublicKey { return g.PublicKey() }
 // Sign implements [crypto.Signer] as crypto/mldsa does. opts is nil, a
 // [*crypto/mldsa.Options], or [crypto.MLDSAMu] if message is an external μ, which
 // the key must have opted into. The reader is ignored. Sign gives up after the
-// profile's default time; [Group.WithContext] sets another.
+// profile's default time, or a day if people must approve; [Group.WithContext]
+// sets another.
 func (g *Group) Sign(_ io.Reader, message []byte, opts crypto.SignerOpts) ([]byte, error) {
 	return g.WithContext(context.Background()).Sign(nil, message, opts)
 }

@@ -22,5 +22,5 @@ func signByApproval(ctx context.Context, s *Session, req *request.Request, messa
 	if s.Local == nil {
 		options.Filed = o.Filed
 	}
-	return asyncclient.New(s.Manifest, s.Dial).Sign(ctx, req, message, options)
+	return asyncclient.New(s.Manifest, s.dialKeeper).Sign(ctx, req, message, options)
 }

@@ -48,6 +48,9 @@ type Session struct {
 	// Local is nil unless the group runs in this process.
 	Local Local
 
+	// superseded is set once the Client has a session in a later epoch.
+	superseded atomic.Bool
+
 	peers  config.Addresses
 	dialer transport.Dialer
 	leader atomic.Int64 // the signer that last led a signature
@@ -256,6 +259,7 @@ func (c *Client) catchUp(ctx context.Context, stale *Session, limit time.Duratio
 	}
 	if next, err := openSession(c.home, c.network); err == nil {
 		c.session.Store(next)
+		stale.superseded.Store(true)
 		stale.dialer.Close()
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 
+	"google.golang.org/grpc"
+
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/group"
@@ -13,6 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/inboxclient"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/transport"
 )
 
 // File leaves job with the group and returns at once, in any profile. The group
@@ -32,7 +35,7 @@ func (c *Client) File(ctx context.Context, job request.Input, o Options) (r *req
 		if s.Local != nil || len(o.With) > 0 {
 			return fault.Input(errors.New("a request that does not wait stays with the servers, for any signers to approve; give --home, and no --with"))
 		}
-		return asyncclient.New(s.Manifest, s.Dial).File(ctx, r, job.Message)
+		return asyncclient.New(s.Manifest, s.dialKeeper).File(ctx, r, job.Message)
 	})
 	if err != nil {
 		return nil, err
@@ -60,13 +63,29 @@ func (c *Client) Fetch(ctx context.Context, id digest.Digest, show func(*filed.S
 // Keeper returns the parties that keep the group's filed requests.
 func (s *Session) Keeper() filed.Keeper {
 	if s.Manifest.Profile == group.ProfileAsync {
-		return asyncclient.New(s.Manifest, s.Dial)
+		return asyncclient.New(s.Manifest, s.dialKeeper)
 	}
 	return s.inboxes()
 }
 
 func (s *Session) inboxes() *inboxclient.Client {
-	return &inboxclient.Client{Manifest: s.Manifest, Identity: s.Identity, Dial: s.Dial, Local: s.Local != nil}
+	return &inboxclient.Client{Manifest: s.Manifest, Identity: s.Identity, Dial: s.dialKeeper, Local: s.Local != nil}
+}
+
+// dialKeeper is Dial for a caller that waits through failed calls. Another call
+// may catch the Client up meanwhile, and close this session's connections.
+func (s *Session) dialKeeper(p group.Party) grpc.ClientConnInterface { return keeperConn{s.Dial(p), s} }
+
+type keeperConn struct {
+	grpc.ClientConnInterface
+	session *Session
+}
+
+func (c keeperConn) Invoke(ctx context.Context, method string, args, reply any, o ...grpc.CallOption) error {
+	if c.session.superseded.Load() {
+		return fmt.Errorf("%w: the group has moved on", transport.ErrWrongEpoch)
+	}
+	return c.ClientConnInterface.Invoke(ctx, method, args, reply, o...)
 }
 
 // awaitPeople files a request that a leader could not get signed for want of a

@@ -233,7 +233,8 @@ func (s *Service) reserve(a *arrival) error {
 		s.arriving = append(s.arriving, a)
 		return nil
 	}
-	return fault.Refused(fmt.Errorf("%s, which is the limit; cancel one or wait for one to end", limit))
+	// It is no refusal: this member may only be late in hearing of an ending.
+	return transport.Busy("%s, which is the limit; cancel one or wait for one to end", limit)
 }
 
 func (s *Service) release(a *arrival) {

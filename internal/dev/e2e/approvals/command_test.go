@@ -76,7 +76,7 @@ func TestCommands(t *testing.T) {
 	id = strings.TrimSpace(quorate(t, "from a pipe", 0, "", "sign", client, "--no-wait", "-"))
 	var state struct{ Deadline time.Time }
 	must(t, json.Unmarshal([]byte(quorate(t, "", 0, "", "request", "status", client, "--json", id)), &state))
-	if left := time.Until(state.Deadline); left > 5*time.Minute || left < 3*time.Minute {
+	if left := time.Until(state.Deadline); left > 24*time.Hour || left < 23*time.Hour {
 		t.Errorf("the default window leaves %v", left)
 	}
 	quorate(t, "", 0, "| from a pipe", "pending", person, "--save-message", filepath.Join(dir, "saved"), id)
@@ -124,7 +124,44 @@ func TestPageCommand(t *testing.T) {
 	g := daemontest.Keygen(t, group.ProfileAsync, 2, 3)
 	withoutPool(g)
 	o := file(t, g.Start(servers...), g.Client().Session())
-	cmd := exec.CommandContext(t.Context(), daemontest.Binary(t), "approve", "--page", "--home", g.Home(group.Signer(2)))
+	approveOnThePage(t, g.Home(group.Signer(2)), o.request.Hash().String())
+	if p := o.state().Progress; !slices.Equal(p.Approved, []int{2}) {
+		t.Errorf("progress is %s", p)
+	}
+}
+
+// TestPeopleInMPC kills every daemon between two approvals, of which the second
+// is on the page of a signer that was down at the filing.
+func TestPeopleInMPC(t *testing.T) {
+	g := daemontest.Keygen(t, group.ProfileMPC, 2, 3, "--params", "ML-DSA-44")
+	for _, p := range g.Manifest.Parties() {
+		g.Edit(p, store.PolicyFile, "# approval =", "approval =")
+		g.Edit(p, store.ConfigFile, "# attempts = ", "attempts = 0 # ")
+	}
+	first, late := group.Signer(1), group.Signer(3)
+	g.Start(first, group.Signer(2))
+	client, release := "--home="+g.Home(group.Client), daemontest.File(t, []byte("release 1.0"))
+	id := strings.TrimSpace(quorate(t, "", 0, "", "sign", client, "--no-wait", release))
+	quorate(t, "y\n", 0, "1 of 2 approvals (signer-1)", "approve", "--home", g.Home(first), id[:8])
+	g.Daemon(first).Kill()
+	g.Daemon(group.Signer(2)).Kill()
+	g.Start()
+	daemontest.Eventually(t, func() error {
+		if list := quorate(t, "", 0, "", "pending", "--home", g.Home(late)); !strings.Contains(list, "1 of 2 approvals") {
+			return errors.New(list)
+		}
+		return nil
+	})
+	quorate(t, "", 1, "still open", "request", "fetch", client, "--out", release+".sig", id)
+	approveOnThePage(t, g.Home(late), id)
+	quorate(t, "", 0, "", "request", "fetch", client, "--wait", "--out", release+".sig", id)
+	quorate(t, "", 0, "valid", "verify", "--pub", filepath.Join(g.Dir, "public.pem"), release)
+	quorate(t, "", 0, "approved by the operator", "audit", "list", "--home", g.Home(late), "--digest", id)
+}
+
+func approveOnThePage(t *testing.T, home, id string) {
+	t.Helper()
+	cmd := exec.CommandContext(t.Context(), daemontest.Binary(t), "approve", "--page", "--home", home)
 	stdout, err := cmd.StdoutPipe()
 	must(t, err)
 	must(t, cmd.Start())
@@ -142,10 +179,7 @@ func TestPageCommand(t *testing.T) {
 		key = answer.Session
 	}
 	post("session")
-	post("requests/" + o.request.Hash().String() + "/approve")
-	if p := o.state().Progress; !slices.Equal(p.Approved, []int{2}) {
-		t.Errorf("progress is %s", p)
-	}
+	post("requests/" + id + "/approve")
 	must(t, cmd.Process.Signal(os.Interrupt))
 	must(t, cmd.Wait())
 }
