@@ -6,13 +6,11 @@ package majority
 import (
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/link"
 	"github.com/quorate/quorate/internal/key/group"
-	"github.com/quorate/quorate/internal/key/mldsa"
 	mpc "github.com/quorate/quorate/internal/mpc/majority"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
 )
@@ -76,91 +74,4 @@ func newSigner(ctx context.Context, online, refills link.Mesh, config mpcsign.Co
 	}
 	s.roundTrip = time.Since(began)
 	return s, nil
-}
-
-// All that the signer opens or publishes, besides Load's points and the checks.
-const (
-	labelRoundTrip = "round trip"
-	labelShort     = "key is short"
-	labelσ         = "s − σ'"
-	labelNonce     = "y − y'"
-	labelW1        = "w1"
-	labelδ         = "c·σ + g"
-	labelFactors   = "masked factors"
-	labelH         = "h + a"
-	labelVerdict   = "verdict"
-	labelZ         = "z"
-)
-
-// A signer is the [mpcsign.ConcurrentEngine] of this package.
-type signer struct {
-	*circuits
-	pk        *mldsa.PublicKey
-	run       *mpc.Run
-	roundTrip time.Duration
-
-	mesh   link.Mesh // under online
-	online *mpc.Channel
-	share  mldsa.ShamirShare // the caller's, until Load
-
-	// These belong to Prepare.
-	refills *mpc.Channel
-	lastJob uint64 // Load's is 0
-	// Tests replace this, to fix a nonce.
-	nonceBits func(job *mpc.Job, width, lanes int) []mpc.Bits
-}
-
-func (s *signer) JobLoader() mpcsign.JobLoader { return nil }
-func (s *signer) Gates() mpcsign.Gates         { return s.gates }
-func (s *signer) RoundTrip() time.Duration     { return s.roundTrip }
-func (s *signer) Orders() link.Mesh            { return s.mesh }
-func (s *signer) Close()                       { s.run.Close() }
-
-func (s *signer) Agree(ctx context.Context, value digest.Digest) error {
-	return s.online.Agree(ctx, value)
-}
-
-func (s *signer) Exchange(ctx context.Context, label string, message []byte) ([][]byte, error) {
-	return s.online.Exchange(ctx, label, message)
-}
-
-func (s *signer) Broadcast(ctx context.Context, label string, message []byte) ([][]byte, error) {
-	return s.online.Broadcast(ctx, label, message)
-}
-
-// held is the number of shares that this party holds of every value.
-func (s *signer) held() int { return len(s.run.Held()) }
-
-func randomWires(job *mpc.Job, width, lanes int) []mpc.Bits {
-	wires := make([]mpc.Bits, width)
-	for i := range wires {
-		wires[i] = job.RandomBits(lanes)
-	}
-	return wires
-}
-
-func wipeWires(words ...[]mpc.Bits) {
-	for _, wire := range slices.Concat(words...) {
-		wire.Wipe()
-	}
-}
-
-// The MPC counts in lanes of uint32, and the signer in polynomials.
-
-// toPolys sets the coefficients of v to lanes, which must be below q.
-func toPolys(v []mldsa.Poly, lanes []uint32) []mldsa.Poly {
-	flat := mldsa.Flat(v)
-	for i, x := range lanes[:len(flat)] {
-		flat[i] = mldsa.Element(x)
-	}
-	return v
-}
-
-func toLanes(lanes []uint32, v []mldsa.Poly) []uint32 {
-	flat := mldsa.Flat(v)
-	lanes = lanes[:len(flat)]
-	for i, x := range flat {
-		lanes[i] = uint32(x)
-	}
-	return lanes
 }
