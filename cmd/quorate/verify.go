@@ -1,9 +1,12 @@
 package main
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -27,15 +30,16 @@ type verifyFlags struct {
 
 func newVerifyCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "verify --pub PUBLIC FILE",
-		Short: "Check a signature",
+		Use:   "verify --pub PUBLIC FILE...",
+		Short: "Check signatures",
 		Long: `Verify checks FILE.sig against FILE, or standard input if FILE is -. It takes
 any ML-DSA signature, whoever made it. The status is 0 if it is valid, and 1 if not.
+Of many files it checks each, and the status is 0 only if all are valid.
 
 A JWS or CMS signature that carries its content needs no FILE: name it with
 --sig, and get the content with --out.`,
 		Example: "  quorate verify --pub keys/public.pem release.tar.gz",
-		Args:    cobra.MaximumNArgs(1),
+		Args:    cobra.ArbitraryArgs,
 	}
 	f := &verifyFlags{mode: messageFlags(cmd), format: formatFlag(cmd), json: jsonFlag(cmd)}
 	cmd.Flags().StringVar(&f.public, "pub", "", "the `PUBLIC` key: PEM, DER, a certificate, a JWK or group.json")
@@ -58,10 +62,30 @@ func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
+	if len(args) == 0 {
+		return f.verifyFile(cmd, key, job, nil)
+	}
+	var errs []error
+	for _, file := range args {
+		one := *f
+		one.signature = cmp.Or(f.signature, file+f.format.suffix())
+		if errs = append(errs, one.verifyFile(cmd, key, job, &file)); cmd.Context().Err() != nil {
+			break
+		}
+	}
+	if slices.ContainsFunc(errs, func(err error) bool { return fault.ExitStatus(err) == 2 }) {
+		return fault.Input(errors.Join(errs...))
+	}
+	return errors.Join(errs...)
+}
+
+// verifyFile checks f.signature against a file, or if that is nil against the
+// content that it carries.
+func (f *verifyFlags) verifyFile(cmd *cobra.Command, key *mldsa.VerifyingKey, job request.Input, path *string) (err error) {
 	name := f.signature
 	var content io.Reader
-	if len(args) == 1 {
-		if name, content = args[0], cmd.InOrStdin(); name != stdio {
+	if path != nil {
+		if name, content = *path, cmd.InOrStdin(); name != stdio {
 			file, err := os.Open(name)
 			if err != nil {
 				return textfile.Unreadable(name, err)
@@ -89,12 +113,12 @@ func (f *verifyFlags) check(cmd *cobra.Command, args []string) error {
 	switch {
 	case len(args) == 0 && (*f.format == formatRaw || f.signature == ""):
 		return usagef(cmd, "name the FILE that was signed")
-	case len(args) == 1 && f.out != "":
+	case len(args) > 0 && f.out != "":
 		return usagef(cmd, "--out is for a signature that carries its content, and goes with no FILE")
+	case len(args) > 1 && (f.signature != "" || slices.Contains(args, stdio)):
+		return usagef(cmd, "--sig and standard input take one FILE at a time")
 	case f.signature == "" && args[0] == stdio:
 		return usagef(cmd, "name the signature of standard input with --sig")
-	case f.signature == "":
-		f.signature = args[0] + f.format.suffix()
 	}
 	return f.format.check(cmd)
 }
