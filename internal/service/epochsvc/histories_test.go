@@ -2,7 +2,6 @@ package epochsvc_test
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -116,9 +115,12 @@ func (c *cast) reach(epoch uint64, machines ...*machine) {
 
 func (c *cast) alarmAt(machines ...*machine) {
 	c.t.Helper()
-	c.Await(fmt.Sprint("an alarm at ", machines), func() bool {
-		return !slices.ContainsFunc(machines, func(m *machine) bool { return len(m.Epochs().Alarms) == 0 })
-	})
+	time.Sleep(2 * time.Minute)
+	for _, m := range machines {
+		if len(m.Epochs().Alarms) == 0 {
+			c.t.Fatalf("%s has no alarm", m)
+		}
+	}
 }
 
 func (c *cast) noAlarm() {
