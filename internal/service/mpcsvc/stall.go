@@ -11,7 +11,7 @@ import (
 )
 
 // startSilence is how long, at T = 2, a run that is starting may hear nothing. It
-// has measured no work yet.
+// has measured no work yet, so twice its longest silence so far is added.
 const startSilence = 800 * time.Millisecond
 
 // scaled returns a wait for this group's threshold, from that for T = 2.
@@ -31,9 +31,9 @@ func (s *service) stalled(r *run, since time.Time) *complaint {
 		}
 		c.against, c.text = r.set[party], "it fell silent in the middle of the run"
 	default:
-		quietest, last := r.pulse.read()
+		quietest, last, longest := r.pulse.read()
 		silence := min(time.Since(since), time.Since(last))
-		if silence < s.scaled(startSilence) {
+		if silence < s.scaled(startSilence)+2*longest {
 			return nil
 		}
 		if c.text = fmt.Sprintf("the run's start has stood still for %v", silence.Round(time.Second)); len(r.set) == 2 {
@@ -47,23 +47,32 @@ func (s *service) stalled(r *run, since time.Time) *complaint {
 
 // A pulse is when a run's leader last heard from each follower.
 type pulse struct {
-	mu    sync.Mutex
-	heard []time.Time // by party
+	mu      sync.Mutex
+	heard   []time.Time   // by party
+	last    time.Time     // of them all
+	longest time.Duration // between two frames
 }
 
 // read returns the follower that has been silent longest, or 0 if none has spoken,
-// and when any last spoke.
-func (p *pulse) read() (quietest int, last time.Time) {
+// when any last spoke, and the longest silence that has ended.
+func (p *pulse) read() (quietest int, last time.Time, longest time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.heard == nil {
-		return 0, last
+	if !p.last.IsZero() {
+		followers := p.heard[1:]
+		quietest = 1 + slices.Index(followers, slices.MinFunc(followers, time.Time.Compare))
 	}
-	followers := p.heard[1:]
-	if last = slices.MaxFunc(followers, time.Time.Compare); last.IsZero() {
-		return 0, last
+	return quietest, p.last, p.longest
+}
+
+func (p *pulse) hear(peer int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	now := time.Now()
+	if !p.last.IsZero() {
+		p.longest = max(p.longest, now.Sub(p.last))
 	}
-	return 1 + slices.Index(followers, slices.MinFunc(followers, time.Time.Compare)), last
+	p.heard[peer], p.last = now, now
 }
 
 // watch has the leader's mesh keep p up to date.
@@ -83,9 +92,6 @@ type watchedConn struct {
 }
 
 func (c watchedConn) Recv(ctx context.Context) ([]byte, error) {
-	frame, err := c.Conn.Recv(ctx)
-	c.pulse.mu.Lock()
-	defer c.pulse.mu.Unlock()
-	c.pulse.heard[c.peer] = time.Now()
-	return frame, err
+	defer c.pulse.hear(c.peer)
+	return c.Conn.Recv(ctx)
 }
