@@ -18,6 +18,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/textfile"
 	"github.com/quorate/quorate/internal/base/timespan"
+	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 )
 
@@ -69,6 +70,15 @@ func Load(path string) (*Config, error) {
 		return nil, err
 	}
 	return parse(path, text)
+}
+
+// Of is Load for a home's own file, wherever the home keeps it.
+func Of(home *store.Home) (*Config, error) {
+	text, err := home.ReadFile(store.ConfigFile)
+	if err != nil {
+		return nil, err
+	}
+	return parse(home.Path(store.ConfigFile), textfile.Clean(text))
 }
 
 func parse(path string, text []byte) (*Config, error) {

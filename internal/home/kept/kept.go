@@ -182,27 +182,24 @@ func (i *Item) remove(tx *boltfile.Tx, number []byte) {
 
 // AdmitCertificate keeps a TBSCertificate, before the signer helps to sign it.
 func (b *Book) AdmitCertificate(ctx context.Context, client digest.Digest, body []byte) error {
-	return b.keepCertificate(ctx, client, body, nil)
+	return b.write(ctx, func(tx *boltfile.Tx) error { return b.putCertificate(tx, client, body, nil) })
 }
 
-func (b *Book) keepCertificate(ctx context.Context, client digest.Digest, body, signature []byte) error {
-	c, unreadable := tbs.Certificate(body)
-	return b.write(ctx, func(tx *boltfile.Tx) error {
-		number, item, err := find(tx, body, append(client[:], 'c'), b.maxCertificates, true)
-		if err != nil {
-			return err
-		}
-		if signature != nil {
-			item.Signature = signature
-		}
-		item.put(tx, number)
-		if unreadable == nil && c.SerialNumber.BitLen() <= 256 {
-			// Of two with one serial the later end counts, so a second cannot expire the first.
-			key := append(issuerKey(c.RawIssuer), c.SerialNumber.String()...)
-			tx.Put(expiry, key, encode(max(decode(tx.Get(expiry, key)), uint64(max(c.NotAfter.Unix(), 1)))))
-		}
-		return nil
-	})
+func (b *Book) putCertificate(tx *boltfile.Tx, client digest.Digest, body, signature []byte) error {
+	number, item, err := find(tx, body, append(client[:], 'c'), b.maxCertificates, true)
+	if err != nil {
+		return err
+	}
+	if signature != nil {
+		item.Signature = signature
+	}
+	item.put(tx, number)
+	if c, err := tbs.Certificate(body); err == nil && c.SerialNumber.BitLen() <= 256 {
+		// Of two with one serial the later end counts, so a second cannot expire the first.
+		key := append(issuerKey(c.RawIssuer), c.SerialNumber.String()...)
+		tx.Put(expiry, key, encode(max(decode(tx.Get(expiry, key)), uint64(max(c.NotAfter.Unix(), 1)))))
+	}
+	return nil
 }
 
 func expired(tx *boltfile.Tx, issuer []byte, serial string) bool {
@@ -223,7 +220,7 @@ func (b *Book) Confirm(ctx context.Context, client digest.Digest, der []byte) er
 	if _, err := tbs.Certificate(body); err != nil {
 		return fault.Refused(errors.New("it is neither a certificate nor a CRL"))
 	}
-	return b.keepCertificate(ctx, client, body, signature)
+	return b.write(ctx, func(tx *boltfile.Tx) error { return b.putCertificate(tx, client, body, signature) })
 }
 
 // Each passes every item to fn, oldest first. The book is not locked while fn runs.

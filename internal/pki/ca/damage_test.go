@@ -126,6 +126,7 @@ func BenchmarkRecordAnIssue(b *testing.B) {
 					return nil
 				}))
 			}
+			b.ReportAllocs()
 			for c := *root.cert; b.Loop(); {
 				c.SerialNumber, _ = rand.Int(rand.Reader, Serial{0x61}.number())
 				must(b, errors.Join(root.Record.intend(&Draft{Certificate: &c}), root.Record.add(&c)))

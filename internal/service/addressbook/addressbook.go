@@ -96,7 +96,7 @@ func mayJump(home *store.Home) bool {
 // apply moves config.toml from the epoch followed to that of p.
 func apply(ledger *ceremony.Ledger, followed uint64, p *ceremony.Proposal) error {
 	home := ledger.Home()
-	old, err := config.Load(home.Path(store.ConfigFile))
+	old, err := config.Of(home)
 	if err != nil {
 		return err
 	}

@@ -57,7 +57,7 @@ func At(ledger *ceremony.Ledger, m *group.Manifest) (config.Addresses, error) {
 			return peers, nil
 		}
 	}
-	settings, err := config.Load(home.Path(store.ConfigFile))
+	settings, err := config.Of(home)
 	if err != nil {
 		return nil, err
 	}
@@ -103,7 +103,7 @@ func Leavers(ledger *ceremony.Ledger, p *ceremony.Proposal) ([]string, error) {
 // Peers lists, in order, everyone who may hold a certificate for the home: the
 // current parties, and the seats of the current and of all pending epochs.
 func Peers(ledger *ceremony.Ledger, state *ceremony.State) ([]string, error) {
-	settings, err := config.Load(ledger.Home().Path(store.ConfigFile))
+	settings, err := config.Of(ledger.Home())
 	if err != nil {
 		return nil, err
 	}

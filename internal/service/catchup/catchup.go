@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -16,6 +17,8 @@ import (
 	"github.com/quorate/quorate/internal/base/atomicfile"
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/home/store"
+	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/addressbook"
 	"github.com/quorate/quorate/internal/transport"
@@ -155,10 +158,9 @@ func errNobody(addresses []string, errs []error) error {
 // Accept is [ceremony.Ledger.Accept] for a home that other processes may be
 // using, such as a client's. The home's config.toml follows.
 func Accept(ledger *ceremony.Ledger, c *ceremony.Certificate) (bool, error) {
-	path := ledger.Home().Path(lockFile)
-	unlock, err := lockedfile.MutexAt(path).Lock()
+	unlock, err := lock(ledger.Home())
 	if err != nil {
-		return false, atomicfile.Explain(path, err)
+		return false, err
 	}
 	defer unlock()
 	moved, err := ledger.Accept(c)
@@ -166,4 +168,33 @@ func Accept(ledger *ceremony.Ledger, c *ceremony.Certificate) (bool, error) {
 		return false, err
 	}
 	return moved, addressbook.Follow(ledger)
+}
+
+// overlays orders the changes to homes that have no lock file.
+var overlays sync.Mutex
+
+func lock(home *store.Home) (unlock func(), err error) {
+	if home.IsOverlay() {
+		overlays.Lock()
+		return overlays.Unlock, nil
+	}
+	if unlock, err = lockedfile.MutexAt(home.Path(lockFile)).Lock(); err != nil {
+		return nil, atomicfile.Explain(home.Path(lockFile), err)
+	}
+	return unlock, nil
+}
+
+// Movable returns a client's home, or if that cannot be written, as on a read-only
+// mount, one that follows the group in memory. A member's must not, since it
+// would keep a share that it has promised to erase.
+func Movable(home *store.Home) *store.Home {
+	if epoch, err := home.Current(); err != nil || epoch.Party != group.Client || home.IsOverlay() {
+		return home
+	}
+	file, err := os.OpenFile(home.Path(lockFile), os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return home.Overlay()
+	}
+	_ = file.Close()
+	return home
 }

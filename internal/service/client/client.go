@@ -29,8 +29,8 @@ import (
 
 // A Client calls one group. It is safe for concurrent use.
 type Client struct {
-	home    *store.Home // nil if the group is local
-	local   Local       // nil if it is not
+	home    atomic.Pointer[store.Home] // nil if the group is local
+	local   Local                      // nil if it is not
 	network transport.Network
 	session atomic.Pointer[Session]
 
@@ -76,7 +76,8 @@ func Open(home *store.Home, network transport.Network) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{home: home, network: network, catchingUp: make(chan struct{}, 1)}
+	c := &Client{network: network, catchingUp: make(chan struct{}, 1)}
+	c.home.Store(home)
 	c.session.Store(s)
 	return c, nil
 }
@@ -86,7 +87,7 @@ func openSession(home *store.Home, network transport.Network) (*Session, error) 
 	if err != nil {
 		return nil, err
 	}
-	settings, err := config.Load(home.Path(store.ConfigFile))
+	settings, err := config.Of(home)
 	if err != nil {
 		return nil, err
 	}
@@ -247,17 +248,19 @@ func (c *Client) catchUp(ctx context.Context, stale *Session, limit time.Duratio
 		return // it is too late, or another call has just looked
 	}
 	began := time.Now()
+	home := catchup.Movable(c.home.Load())
+	c.home.Store(home)
 	// Another process may have caught the home up, so look whatever this returns.
-	if changed, _ := catchup.Run(ctx, c.network, ceremony.NewLedger(c.home), catchup.Options{}); changed {
+	if changed, _ := catchup.Run(ctx, c.network, ceremony.NewLedger(home), catchup.Options{}); changed {
 		c.mended.Add(1)
 	}
 	if ctx.Err() == nil {
 		c.searched = began
 	}
-	if epoch, err := c.home.Current(); err != nil || epoch.Manifest.Epoch == stale.Manifest.Epoch {
+	if epoch, err := home.Current(); err != nil || epoch.Manifest.Epoch == stale.Manifest.Epoch {
 		return
 	}
-	if next, err := openSession(c.home, c.network); err == nil {
+	if next, err := openSession(home, c.network); err == nil {
 		c.session.Store(next)
 		stale.superseded.Store(true)
 		stale.dialer.Close()

@@ -67,8 +67,8 @@ func (c *Client) Status(ctx context.Context, timeout time.Duration) *Status {
 		}
 		return errors.Join(errs...)
 	})
-	if c.home != nil {
-		status.judgeRemovals(ceremony.NewLedger(c.home))
+	if home := c.home.Load(); home != nil {
+		status.judgeRemovals(ceremony.NewLedger(home))
 	}
 	return status
 }
