@@ -34,6 +34,10 @@ const (
 	maxWaitingLinks    = 64   // for one identity
 	linkRendezvousTime = time.Minute
 	drainTime          = 2 * time.Second
+
+	// maxUnsentFrames is for one link. The longest flights are the pairwise engine's,
+	// and so many of its frames are 4 GiB.
+	maxUnsentFrames = 1 << 15
 )
 
 // trusted reports whether a standing gets the larger limits.

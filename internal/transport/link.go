@@ -87,7 +87,8 @@ type pieceStream interface {
 }
 
 // A streamConn is a link.Conn on a gRPC stream. Frames wait in the sender's
-// queue and not the receiver's, so a peer cannot fill this party's memory.
+// queue and not the receiver's, so a peer cannot fill this party's memory by
+// sending. One that draws replies and never reads them loses the link.
 type streamConn struct {
 	stream    pieceStream
 	abort     func() // ends the stream at once
@@ -124,6 +125,10 @@ func (c *streamConn) Send(ctx context.Context, frame []byte) error {
 	defer c.mu.Unlock()
 	if c.broken {
 		return link.ErrClosed
+	}
+	if len(c.queue) == maxUnsentFrames {
+		c.broken = true
+		return fmt.Errorf("%w: it has left %d frames unread", link.ErrClosed, maxUnsentFrames)
 	}
 	c.queue = append(c.queue, frame)
 	select {
