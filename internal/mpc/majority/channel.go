@@ -65,10 +65,14 @@ func (c *Channel) receive(ctx context.Context, from int, kind Kind, size int) ([
 		return nil, c.fail(err)
 	}
 	payload, ok := parseFrame(frame, c.flights, kind, size)
-	if !ok {
-		return nil, c.fail(abort.New(abort.Malformed, from))
+	switch got := KindOf(frame); {
+	case ok:
+		return payload, nil
+	case got == KindAgree && kind == KindOpen, got == KindOpen && kind == KindAgree:
+		// After an Exchange, a third party may have sent the two different ways.
+		return nil, c.fail(abort.New(abort.Agreement, abort.Unknown))
 	}
-	return payload, nil
+	return nil, c.fail(abort.New(abort.Malformed, from))
 }
 
 // hash binds parts to the run, the flight and a label. Like the hashes of shares
