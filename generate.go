@@ -70,7 +70,7 @@ func Generate(ctx context.Context, dir string, c Config) (*stdmldsa.PublicKey, e
 		}
 	}
 	if c.Import != nil {
-		if o.Import, err = keyfile.ParsePrivate(c.Import); err != nil {
+		if o.Import, err = keyfile.ParsePrivate(c.Import, o.Params); err != nil {
 			return nil, fault.Input(fmt.Errorf("cannot import the key: %w", err))
 		}
 		defer o.Import.Wipe()

@@ -127,12 +127,10 @@ func (f *format) verify(key *mldsa.VerifyingKey, path string, content io.Reader)
 	if err != nil {
 		return nil, err
 	}
-	der, err := textfile.Block(data, "CMS", "PKCS7")
-	if err != nil {
-		return nil, malformedSignature(path, err)
-	}
-	signed, err := cms.Parse(der)
-	if err != nil {
+	signed, err := cms.Parse(data)
+	if errors.Is(err, cms.ErrSMIME) {
+		return nil, fault.Input(fmt.Errorf("cannot use %s: %w", path, err))
+	} else if err != nil {
 		return nil, malformedSignature(path, err)
 	}
 	if content == nil {

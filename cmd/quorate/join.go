@@ -12,7 +12,6 @@ import (
 	"github.com/quorate/quorate/internal/home/keydir"
 	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/key/group"
-	"github.com/quorate/quorate/internal/pki/keyfile"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/addressbook"
 	"github.com/quorate/quorate/internal/service/daemon/process"
@@ -50,7 +49,7 @@ cut short at its very end, run join again: it fetches the certificate.`,
 	}
 	f := &joinFlags{target: homeFlags(cmd), typed: fingerprintFlag(cmd), wait: windowFlag(cmd, time.Hour), json: jsonFlag(cmd)}
 	cmd.Flags().StringVar(&f.listen, "listen", "", "listen on `HOST:PORT`, if the card's address is not this machine's own")
-	cmd.Flags().StringVar(&f.imported, "import", "", "as a new key's coordinator, deal the PKCS #8 `KEY`")
+	cmd.Flags().StringVar(&f.imported, "import", "", "as a new key's coordinator, deal `KEY`, which is read as by keygen")
 	cmd.Flags().StringVar(&f.policy, "policy", "", "start with the policy in `FILE`, in place of the proposal's clients")
 	cmd.Flags().BoolVar(&f.prepare, "prepare", false, "only write config.toml and policy.toml, to be edited before joining")
 	cmd.RunE = f.run
@@ -77,7 +76,7 @@ func (f *joinFlags) run(cmd *cobra.Command, args []string) error {
 		if p.Operation != ceremony.Genesis || n.Party != group.Coordinator {
 			return usagef(cmd, "only the coordinator of a new key can import one")
 		}
-		if n.Import, err = keyfile.ReadPrivate(f.imported); err != nil {
+		if n.Import, err = readPrivate(cmd, f.imported, p.Params); err != nil {
 			return err
 		}
 		defer n.Import.Wipe()

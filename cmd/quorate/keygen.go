@@ -11,7 +11,6 @@ import (
 	"github.com/quorate/quorate/internal/home/keydir"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/mldsa"
-	"github.com/quorate/quorate/internal/pki/keyfile"
 	"github.com/quorate/quorate/internal/protocol/mpcsign/pairwise"
 )
 
@@ -49,7 +48,7 @@ Profiles, and who must not be corrupt in each:
 	flags.IntVar(&f.options.Threshold, "threshold", 0, "the number `T` of signers needed, at least 2")
 	flags.IntVar(&f.options.Signers, "signers", 0, "the number `N` of signers, at most 255")
 	flags.StringVar(&f.params, "params", mldsa.MLDSA65.Name, "the parameter `SET`: ML-DSA-44, ML-DSA-65 or ML-DSA-87")
-	flags.StringVar(&f.imported, "import", "", "split the PKCS #8 `KEY`, and keep its public key")
+	flags.StringVar(&f.imported, "import", "", "split `KEY`, and keep its public key: PKCS #8, a JWK or a seed, or - for standard input")
 	flags.BoolVar(&f.options.NoDealer, "no-dealer", false, "have the parties draw the key together (mpc and async)")
 	flags.BoolVar(&f.options.ExternalMu, "external-mu", false, "let clients send μ in place of a message, which hides the message from policies")
 	flags.IntVar(&f.options.BasePort, "base-port", 0, "give the daemons loopback addresses from `PORT` up (default 7400)")
@@ -71,7 +70,7 @@ func (f *keygenFlags) run(cmd *cobra.Command) (err error) {
 		}
 	}
 	if cmd.Flags().Changed("import") {
-		if o.Import, err = keyfile.ReadPrivate(f.imported); err != nil {
+		if o.Import, err = readPrivate(cmd, f.imported, o.Params); err != nil {
 			return err
 		}
 		defer o.Import.Wipe()
@@ -91,7 +90,11 @@ func (f *keygenFlags) run(cmd *cobra.Command) (err error) {
 		return err
 	}
 	if o.Import != nil {
-		warnf(cmd, "note: %s still signs by itself; destroy it, and every copy, once the group works", f.imported)
+		original := f.imported
+		if original == stdio {
+			original = "the imported key"
+		}
+		warnf(cmd, "note: %s still signs by itself; destroy it, and every copy, once the group works", original)
 	}
 	if m.Profile == group.ProfileMPC {
 		if err := pairwise.CheckMemory(m.Params(), m.Threshold, 0); err != nil {

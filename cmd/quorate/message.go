@@ -1,12 +1,8 @@
 package main
 
 import (
-	"bytes"
-	"encoding/base64"
-	"encoding/hex"
 	"fmt"
 	"io"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -63,25 +59,8 @@ func readMu(path string, r io.Reader) (*[mldsa.MuSize]byte, error) {
 	if err != nil {
 		return nil, textfile.Unreadable(path, err)
 	}
-	if data = decodeFixed(data, mldsa.MuSize); len(data) != mldsa.MuSize {
+	if data = textfile.Fixed(data, mldsa.MuSize); data == nil {
 		return nil, fault.Input(fmt.Errorf("%s is no external μ, which is %d bytes; without --mu it is taken as a message", path, mldsa.MuSize))
 	}
 	return (*[mldsa.MuSize]byte)(data), nil
-}
-
-// decodeFixed returns the size bytes that data holds raw, in hexadecimal or in
-// base64, or else data as it is. The length tells the three apart.
-func decodeFixed(data []byte, size int) []byte {
-	if len(data) == size {
-		return data
-	}
-	text := string(bytes.Join(bytes.Fields(textfile.Clean(data)), nil))
-	if b, err := hex.DecodeString(text); err == nil && len(b) == size {
-		return b
-	}
-	text = strings.NewReplacer("-", "+", "_", "/", "=", "").Replace(text)
-	if b, err := base64.RawStdEncoding.DecodeString(text); err == nil && len(b) == size {
-		return b
-	}
-	return data
 }

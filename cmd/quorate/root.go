@@ -29,7 +29,7 @@ unreadable input. The design has not been audited.`,
 	for _, command := range commands {
 		root.AddCommand(command())
 	}
-	readDecimals(root)
+	guardValues(root)
 	root.InitDefaultCompletionCmd()
 	for _, cmd := range root.Commands() {
 		noteBeginning(cmd, began)

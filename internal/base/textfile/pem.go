@@ -22,8 +22,8 @@ import (
 var boundary = regexp.MustCompile(`(?i)-----\s*(BEGIN|END) ([A-Z0-9 #]{1,60}?)\s*-----`)
 
 // Blocks returns every PEM block in data, with labels in upper case and the
-// text around them ignored. DER, or its bare base64, is one block with no label.
-// The blocks never point into data.
+// text around them ignored. DER, or its bare base64, is one block with no label,
+// and PEM may be in base64 once more. The blocks never point into data.
 func Blocks(data []byte) ([]pem.Block, error) {
 	if isDER(data) {
 		return []pem.Block{{Bytes: bytes.Clone(data)}}, nil
@@ -34,6 +34,9 @@ func Blocks(data []byte) ([]pem.Block, error) {
 	if len(marks) == 0 {
 		if der, err := decodeBase64(text); err == nil && isDER(der) {
 			return []pem.Block{{Bytes: der}}, nil
+		} else if err == nil && boundary.Match(der) { // as in a Kubernetes Secret
+			defer clear(der)
+			return Blocks(der)
 		}
 		if len(bytes.TrimSpace(text)) == 0 {
 			return nil, errors.New("it is empty")

@@ -8,9 +8,11 @@ import (
 	"io"
 	"os"
 	"runtime/debug"
+	"slices"
 	"sync"
 
 	"filippo.io/age"
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/quorate/quorate/internal/base/atomicfile"
 	"github.com/quorate/quorate/internal/base/fault"
@@ -58,7 +60,7 @@ func wrapKey(key *age.HybridIdentity, passphrase []byte) ([]byte, error) {
 		return plain, nil
 	}
 	defer clear(plain)
-	recipient, err := age.NewScryptRecipient(string(passphrase))
+	recipient, err := age.NewScryptRecipient(norm.NFC.String(string(passphrase)))
 	if err != nil {
 		return nil, fault.Input(errors.New("the passphrase is empty; give one, or ask for none with --no-passphrase"))
 	}
@@ -111,12 +113,10 @@ func (h *Home) unwrapKey(wrapped []byte, ask Passphrase) ([]byte, error) {
 			return nil, err
 		}
 		defer clear(passphrase)
-		identity, err := age.NewScryptIdentity(string(passphrase))
-		if err != nil || subtle.ConstantTimeCompare(passphrase, last) == 1 {
+		if len(passphrase) == 0 || subtle.ConstantTimeCompare(passphrase, last) == 1 {
 			break
 		}
-		identity.SetMaxWorkFactor(maxWorkFactor)
-		plain, err := withScrypt(func() ([]byte, error) { return decrypt(identity, wrapped) })
+		plain, err := unwrapInAnyForm(wrapped, string(passphrase))
 		if err == nil {
 			return plain, nil
 		}
@@ -126,6 +126,23 @@ func (h *Home) unwrapKey(wrapped []byte, ask Passphrase) ([]byte, error) {
 		last = passphrase
 	}
 	return nil, fault.Input(fmt.Errorf("%w for %s; try again with the one that the home was given", ErrPassphrase, h.Dir()))
+}
+
+// unwrapInAnyForm allows for keyboards and systems that spell an accented letter
+// in different ways. A home is locked under NFC; the first release took it as typed.
+func unwrapInAnyForm(wrapped []byte, passphrase string) (plain []byte, err error) {
+	forms := []string{norm.NFC.String(passphrase), passphrase, norm.NFD.String(passphrase)}
+	for _, form := range slices.Compact(forms) {
+		var identity *age.ScryptIdentity
+		if identity, err = age.NewScryptIdentity(form); err != nil {
+			break
+		}
+		identity.SetMaxWorkFactor(maxWorkFactor)
+		if plain, err = withScrypt(func() ([]byte, error) { return decrypt(identity, wrapped) }); !errors.Is(err, age.ErrIncorrectIdentity) {
+			break
+		}
+	}
+	return plain, err
 }
 
 // SetPassphrase gives an unlocked home a new passphrase, or none if it is nil.

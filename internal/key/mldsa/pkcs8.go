@@ -14,7 +14,10 @@ import (
 )
 
 // ErrEncryptedKey is the error for an EncryptedPrivateKeyInfo.
-var ErrEncryptedKey = errors.New("the private key is encrypted: decrypt it first, as with `openssl pkey -in KEY -out PLAIN`")
+var ErrEncryptedKey = errors.New("the private key is encrypted: pipe it in, so that no plain copy reaches a disk: `openssl pkey -in KEY | quorate … --import -`")
+
+// ErrPKCS12 is the error for a PFX.
+var ErrPKCS12 = errors.New("this is a PKCS #12 file: pipe its key in, so that no plain copy reaches a disk: `openssl pkcs12 -in FILE -nocerts -noenc | quorate … --import -`")
 
 var errNotPKCS8 = errors.New("not a PKCS #8 private key, or cut short or damaged")
 
@@ -144,7 +147,7 @@ func otherStructure(info cryptobyte.String) error {
 func otherKeyFormat(version int, rest cryptobyte.String) error {
 	switch {
 	case version == 3:
-		return errors.New("this is a PKCS #12 file: take the key out first, as with `openssl pkcs12 -in FILE -nocerts -noenc`")
+		return ErrPKCS12
 	case version == 0 && rest.PeekASN1Tag(der.INTEGER):
 		return errors.New("this is an RSA or DSA key, not an ML-DSA key")
 	case version == 1 && rest.PeekASN1Tag(der.OCTET_STRING):

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/pki/ber"
 )
 
 const maxBundle = 1000 // certificates
@@ -84,52 +85,17 @@ func isPKCS12(der cryptobyte.String) bool {
 }
 
 // signedData returns the certificates of a SignedData (RFC 5652, section 5.1),
-// one after another, and whether ber is one.
-func signedData(ber []byte) (certificates []byte, ok bool) {
-	const oid, sequence, first = "\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02", 0x30, 0xa0
-	tag, body, _ := berElement(ber, maxDepth)
-	if body, ok = bytes.CutPrefix(body, []byte(oid)); !ok || tag != sequence {
+// one after another, and whether data is one.
+func signedData(data []byte) (certificates []byte, ok bool) {
+	const oid = "\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02"
+	der, _ := ber.Definite(data) // as Java and Windows write it
+	s, first := cryptobyte.String(der), asn1.Tag(0).Constructed().ContextSpecific()
+	if !s.ReadASN1(&s, asn1.SEQUENCE) || !bytes.HasPrefix(s, []byte(oid)) || !s.Skip(len(oid)) {
 		return nil, false
 	}
-	_, body, _ = berElement(body, maxDepth)
-	_, fields, _ := berElement(body, maxDepth)
-	for len(fields) > 0 {
-		if tag, body, fields = berElement(fields, maxDepth); tag == first {
-			return body, true
-		}
+	if s.ReadASN1(&s, first) && s.ReadASN1(&s, asn1.SEQUENCE) &&
+		s.SkipASN1(asn1.INTEGER) && s.SkipASN1(asn1.SET) && s.SkipASN1(asn1.SEQUENCE) && s.ReadASN1(&s, first) {
+		return s, true
 	}
 	return nil, true
-}
-
-const maxDepth = 16 // of indefinite lengths
-
-// berElement splits off an element whose length may be indefinite or padded, as
-// Java and Windows write them. It returns zeros if there is none.
-func berElement(ber []byte, depth int) (tag byte, body, rest []byte) {
-	if len(ber) < 2 || ber[0] == 0 || depth == 0 {
-		return 0, nil, nil
-	}
-	tag, size, ber := ber[0], uint64(ber[1]), ber[2:]
-	if size == 0x80 {
-		for rest = ber; !bytes.HasPrefix(rest, []byte{0, 0}); {
-			if _, _, rest = berElement(rest, depth-1); rest == nil {
-				return 0, nil, nil
-			}
-		}
-		return tag, ber[:len(ber)-len(rest)], rest[2:]
-	}
-	if octets := int(size) - 0x80; octets > 0 {
-		if octets > min(len(ber), 4) {
-			return 0, nil, nil
-		}
-		size = 0
-		for _, b := range ber[:octets] {
-			size = size<<8 | uint64(b)
-		}
-		ber = ber[octets:]
-	}
-	if size > uint64(len(ber)) {
-		return 0, nil, nil
-	}
-	return tag, ber[:size], ber[size:]
 }

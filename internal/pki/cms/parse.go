@@ -4,16 +4,20 @@ import (
 	"encoding/asn1"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 
 	"golang.org/x/crypto/cryptobyte"
 	cbasn1 "golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/pki/ber"
 )
 
 // maxSigners bounds the verifications that one SignedData can ask for.
 const maxSigners = 32
 
-var errMalformed = errors.New("it is not a CMS SignedData in DER; `openssl cms -cmsout -outform DER` converts BER")
+var errMalformed = errors.New("it is not a CMS SignedData in BER or DER")
 
 // SignedData is a parsed signature that is not yet verified.
 type SignedData struct {
@@ -34,8 +38,33 @@ type algorithmID struct {
 	parameters []byte
 }
 
-// Parse reads a ContentInfo that holds a SignedData over plain data.
-func Parse(der []byte) (*SignedData, error) {
+// ErrSMIME is a signature inside a mail.
+var ErrSMIME = errors.New("it is S/MIME; take the signature out with `openssl cms -cmsout -in MAIL -outform DER -out FILE.p7s`")
+
+var mimeHeader = regexp.MustCompile(`(?i)content-type:\s*(multipart/signed|application/(x-)?pkcs7-)`)
+
+// Parse reads a ContentInfo that holds a SignedData over plain data, in BER, DER or PEM.
+func Parse(data []byte) (*SignedData, error) {
+	encoded, err := textfile.Block(data, "CMS", "PKCS7", "PKCS #7 SIGNED DATA")
+	switch {
+	case err == nil:
+	case len(data) > 1 && data[0] == byte(cbasn1.SEQUENCE) && data[1] >= 0x80:
+		encoded = data
+	case mimeHeader.Match(data):
+		return nil, ErrSMIME
+	default:
+		return nil, err
+	}
+	sd, err := parseDER(encoded)
+	if errors.Is(err, errMalformed) {
+		if der, ok := ber.Definite(encoded); ok {
+			return parseDER(der)
+		}
+	}
+	return sd, err
+}
+
+func parseDER(der []byte) (*SignedData, error) {
 	input := cryptobyte.String(der)
 	var info, wrapper, body, encapsulated, content, signers cryptobyte.String
 	var kind, contentType asn1.ObjectIdentifier

@@ -28,6 +28,28 @@ var (
 // Verify checks that key signed content, which it reads at most once. Trust
 // rests in key alone: certificates and identifiers in the signature play no part.
 func (sd *SignedData) Verify(key *mldsa.PublicKey, content io.Reader) error {
+	whole := bufio.NewReaderSize(content, maxText)
+	start, err := whole.Peek(maxText)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	lines := bytes.ReplaceAll(start, []byte("\r\n"), []byte("\n"))
+	if err = sd.verify(key, whole); err == nil || len(start) == maxText {
+		return err
+	}
+	switch {
+	case sd.verify(key, bytes.NewReader(bytes.ReplaceAll(lines, []byte("\n"), []byte("\r\n")))) == nil:
+		return fmt.Errorf("%w: it fits this file with CRLF line ends, as when `openssl cms -sign` lacks -binary", err)
+	case sd.verify(key, bytes.NewReader(lines)) == nil:
+		return fmt.Errorf("%w: it fits this file with LF line ends, so something has changed them since", err)
+	}
+	return err
+}
+
+// maxText is the size up to which a failure is tried again with other line ends, to explain it.
+const maxText = 1 << 20
+
+func (sd *SignedData) verify(key *mldsa.PublicKey, content io.Reader) error {
 	if !sd.Detached {
 		// Other tools would hand on the content inside, so it must be the same.
 		other, err := io.ReadAll(io.LimitReader(content, int64(len(sd.Content))+1))

@@ -40,7 +40,7 @@ func TestStandardExamples(t *testing.T) {
 			JWS string         `json:"jws"`
 		}
 		must(t, json.Unmarshal(vectors.Read(t, "jose-cose/"+filepath.Base(file)), &example))
-		key, err := ParseJWK(example.JWK)
+		key, err := ParseJWK(example.JWK, "")
 		must(t, err)
 		token, err := Parse(example.JWS)
 		must(t, err)
@@ -127,7 +127,7 @@ func TestParseJWK(t *testing.T) {
 		strings.Replace(jwk, `"sig"`, `"enc"`, 1): `"use"`,
 		jwk[:100]: "not a well-formed",
 	} {
-		got, err := ParseJWK([]byte(text))
+		got, err := ParseJWK([]byte(text), "")
 		if want == "" && (err != nil || !got.Equal(key.Public())) || want != "" && (err == nil || !strings.Contains(err.Error(), want)) {
 			t.Errorf("got %v, want %q", err, want)
 		}
@@ -144,7 +144,7 @@ func FuzzParse(f *testing.F) {
 		if token, err := Parse(text); err == nil && token.Verify(key.PublicKey(), []byte("never signed")) == nil {
 			t.Error("a forgery was accepted")
 		}
-		if key, err := ParseJWK([]byte(text)); (key == nil) == (err == nil) {
+		if key, err := ParseJWK([]byte(text), ""); (key == nil) == (err == nil) {
 			t.Errorf("got %v and %v", key, err)
 		}
 	})

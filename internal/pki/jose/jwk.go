@@ -3,24 +3,29 @@
 package jose
 
 import (
+	"bytes"
+	"cmp"
 	"crypto/mldsa"
 	"crypto/sha256"
 	"encoding/base64"
+	"encoding/json/jsontext"
 	"encoding/json/v2"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 )
 
 var b64 = base64.RawURLEncoding.Strict()
 
 // JWK is an ML-DSA public key as JSON.
 type JWK struct {
-	KeyType   string `json:"kty"`
-	Algorithm string `json:"alg"`
-	KeyID     string `json:"kid,omitempty"`
-	Use       string `json:"use,omitempty"`
-	Public    string `json:"pub"`
+	KeyType    string   `json:"kty"`
+	Algorithm  string   `json:"alg"`
+	KeyID      string   `json:"kid,omitempty"`
+	Use        string   `json:"use,omitempty"`
+	Operations []string `json:"key_ops,omitzero"`
+	Public     string   `json:"pub"`
 }
 
 // NewJWK returns key as a JWK, whose key ID is its thumbprint.
@@ -34,27 +39,101 @@ func Thumbprint(key *mldsa.PublicKey) string {
 	return b64.EncodeToString(sum[:])
 }
 
-// ParseJWK reads a JWK, or a JWK Set that holds exactly one ML-DSA key.
-func ParseJWK(data []byte) (*mldsa.PublicKey, error) {
+// A storedJWK may hold its private key too.
+type storedJWK struct {
+	JWK
+	Private jsontext.Value `json:"priv"` // not a string, so that it can be wiped
+}
+
+// ParseJWK reads a JWK, or the one key for ML-DSA signatures in a JWK Set. If there
+// are several, it takes that whose "kid" or thumbprint is id.
+func ParseJWK(data []byte, id string) (*mldsa.PublicKey, error) {
+	key, private, err := choose(data, "verify", id)
+	clear(private)
+	return key, err
+}
+
+// ParsePrivateJWK is ParseJWK that also returns the seed in "priv", for the caller
+// to compare with the public key, and to wipe.
+func ParsePrivateJWK(data []byte) (key *mldsa.PublicKey, seed []byte, err error) {
+	key, private, err := choose(data, "sign", "")
+	if err != nil {
+		return nil, nil, err
+	}
+	defer clear(private)
+	if seed, err = b64.AppendDecode(nil, bytes.Trim(private, `"`)); err != nil || len(seed) != mldsa.PrivateKeySize {
+		clear(seed)
+		return nil, nil, fmt.Errorf(`the key has no "priv" of %d bytes in base64url, so it may be only the public key`, mldsa.PrivateKeySize)
+	}
+	return key, seed, nil
+}
+
+func choose(data []byte, operation, id string) (chosen *mldsa.PublicKey, private []byte, err error) {
 	var set struct {
-		Keys []JWK `json:"keys"`
+		storedJWK
+		Keys []storedJWK `json:"keys"`
 	}
-	var single JWK
-	if json.Unmarshal(data, &set) != nil || json.Unmarshal(data, &single) != nil {
-		// The decoder's message could quote a private key's member.
-		return nil, errors.New("it is not a well-formed JSON Web Key")
+	malformed := json.Unmarshal(data, &set)
+	all := append(set.Keys, set.storedJWK)
+	defer func() {
+		for _, k := range all {
+			clear(k.Private)
+		}
+	}()
+	if malformed != nil { // its message could quote a private key's member
+		return nil, nil, errors.New("it is not a well-formed JSON Web Key")
 	}
-	keys := slices.DeleteFunc(append(set.Keys, single), func(k JWK) bool { return k.KeyType != "AKP" })
-	if len(keys) != 1 {
-		return nil, fmt.Errorf(`it holds %d keys whose "kty" is "AKP", and should hold one`, len(keys))
+	var keys []storedJWK
+	unfit := errors.New(`it holds no key whose "kty" is "AKP"`)
+	for _, k := range all {
+		if k.KeyType != "AKP" {
+			continue
+		}
+		if err := k.serves(operation); err != nil {
+			unfit = err
+		} else {
+			keys = append(keys, k)
+		}
 	}
-	return keys[0].key()
+	differ := func() bool {
+		return slices.ContainsFunc(keys, func(k storedJWK) bool { return k.Public != keys[0].Public })
+	}
+	if id != "" && differ() {
+		keys = slices.DeleteFunc(keys, func(k storedJWK) bool {
+			key, err := k.key()
+			return k.KeyID != id && (err != nil || Thumbprint(key) != id)
+		})
+		unfit = fmt.Errorf(`none of its keys has the "kid" %.60q`, id)
+	}
+	if len(keys) == 0 {
+		return nil, nil, unfit
+	}
+	if differ() {
+		return nil, nil, fmt.Errorf(`it holds %d keys for ML-DSA, and nothing says which is meant; keep only that one`, len(keys))
+	}
+	if chosen, err = keys[0].key(); err != nil {
+		return nil, nil, err
+	}
+	return chosen, bytes.Clone(keys[0].Private), nil
+}
+
+func (k JWK) serves(operation string) error {
+	switch {
+	case !strings.HasPrefix(k.Algorithm, "ML-DSA"):
+		return k.algorithmError()
+	case cmp.Or(k.Use, "sig") != "sig":
+		return errors.New(`the key's "use" is not "sig"`)
+	case k.Operations != nil && !slices.Contains(k.Operations, operation):
+		return fmt.Errorf(`the key's "key_ops" lacks %q`, operation)
+	}
+	return nil
+}
+
+func (k JWK) algorithmError() error {
+	return fmt.Errorf(`the key's "alg" is %.40q, not ML-DSA-44, ML-DSA-65 or ML-DSA-87`, k.Algorithm)
 }
 
 func (k JWK) key() (*mldsa.PublicKey, error) {
-	if k.Use != "" && k.Use != "sig" {
-		return nil, errors.New(`the key's "use" is not "sig"`)
-	}
 	for _, params := range []mldsa.Parameters{mldsa.MLDSA44(), mldsa.MLDSA65(), mldsa.MLDSA87()} {
 		if k.Algorithm != params.String() {
 			continue
@@ -65,5 +144,5 @@ func (k JWK) key() (*mldsa.PublicKey, error) {
 		}
 		return mldsa.NewPublicKey(params, raw)
 	}
-	return nil, fmt.Errorf(`the key's "alg" is %.40q, not ML-DSA-44, ML-DSA-65 or ML-DSA-87`, k.Algorithm)
+	return nil, k.algorithmError()
 }

@@ -102,6 +102,9 @@ func Parse(token string) (*JWS, error) {
 	return j, nil
 }
 
+// KeyID returns the header's "kid", which nothing has vouched for.
+func (j *JWS) KeyID() string { return j.header.KeyID }
+
 // Verify checks that key signed payload. The key alone picks the algorithm, and
 // keys or addresses in the header play no part. Claims are not looked at.
 func (j *JWS) Verify(key *mldsa.PublicKey, payload []byte) error {
