@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"path/filepath"
+	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -38,7 +39,8 @@ func newDoorFlags(cmd *cobra.Command) *doorFlags {
 	flags := cmd.Flags()
 	flags.StringArrayVar(&f.homes, "home", nil, "ask as the client whose home is `HOME`; repeat it for more keys")
 	flags.StringArrayVar(&f.dirs, "dir", nil, "run the whole group in this process, from the homes in `DIR` (for trying things out); repeat it for more keys")
-	flags.StringArrayVar(&f.names, "key", nil, "the key's `NAME`, once for each home in order (default: quorate, or with several their directories' names)")
+	flags.StringArrayVar(&f.names, "key", nil, "the key's `NAME`, once for each home in order; several are otherwise named for their directories")
+	flags.Lookup("key").DefValue = strconv.Quote(defaultKeyName)
 	flags.IntSliceVar(&f.with, "with", nil, "use only these `SIGNERS`, such as 1,3,5")
 	flags.StringVar(&f.reason, "reason", "", "`TEXT` for approvers and the audit logs")
 	flags.Var((*timespan.Span)(&f.timeout), "timeout", "give up on a signature after this long, such as 90s or 3d (5m by default)")

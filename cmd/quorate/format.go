@@ -14,10 +14,10 @@ import (
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/textfile"
-	"github.com/quorate/quorate/internal/key/mldsa"
 	"github.com/quorate/quorate/internal/pki/ca"
 	"github.com/quorate/quorate/internal/pki/cms"
 	"github.com/quorate/quorate/internal/pki/jose"
+	"github.com/quorate/quorate/internal/pki/keyfile"
 )
 
 // A format is how a signature is packaged.
@@ -119,9 +119,13 @@ func readPayload(content io.Reader) ([]byte, error) {
 
 // verify checks the CMS or JWS signature in the file at path against content.
 // With nil content, it checks and returns what the signature carries inside.
-func (f *format) verify(key *mldsa.VerifyingKey, path string, content io.Reader) (carried []byte, err error) {
+func (f *format) verify(keys *keyfile.PublicKeys, path string, content io.Reader) (carried []byte, err error) {
 	if *f == formatJWS {
-		return verifyJWS(key, path, content)
+		return verifyJWS(keys, path, content)
+	}
+	key, err := keys.Choose("")
+	if err != nil {
+		return nil, err
 	}
 	data, err := textfile.ReadRaw(path, cms.MaxSize)
 	if err != nil {
@@ -145,7 +149,7 @@ func (f *format) verify(key *mldsa.VerifyingKey, path string, content io.Reader)
 	return carried, nil
 }
 
-func verifyJWS(key *mldsa.VerifyingKey, path string, content io.Reader) (carried []byte, err error) {
+func verifyJWS(keys *keyfile.PublicKeys, path string, content io.Reader) (carried []byte, err error) {
 	text, err := textfile.Read(path, jose.MaxSize)
 	if err != nil {
 		return nil, err
@@ -153,6 +157,10 @@ func verifyJWS(key *mldsa.VerifyingKey, path string, content io.Reader) (carried
 	token, err := jose.Parse(string(text))
 	if err != nil {
 		return nil, malformedSignature(path, err)
+	}
+	key, err := keys.Choose(token.KeyID())
+	if err != nil {
+		return nil, err
 	}
 	payload := token.Payload
 	if content == nil {

@@ -19,6 +19,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/textfile"
 	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/pki/keyfile"
 	"github.com/quorate/quorate/internal/service/approvals/filed"
 )
 
@@ -136,10 +137,10 @@ func (f *signFlags) signAll(cmd *cobra.Command, g *groupSigner, job request.Inpu
 func (f *signFlags) isSigned(cmd *cobra.Command, g *groupSigner, job request.Input, message *request.Message, path string) bool {
 	key, content := g.Client.Manifest().Key.VerifyingKey, request.Stoppable(cmd.Context(), message.Open())
 	if *f.envelope.format != formatRaw {
-		_, err := f.envelope.verify(key, path, content)
+		_, err := f.envelope.verify(keyfile.Only(key), path, content)
 		return err == nil
 	}
-	return (&verifyFlags{signature: path, mode: f.mode}).verifyRaw(key, job, path, content) == nil
+	return (&verifyFlags{signature: path, mode: f.mode}).verifyRaw(keyfile.Only(key), job, path, content) == nil
 }
 
 // check finds the mistakes that would otherwise show only after the signers' work.

@@ -42,7 +42,7 @@ A JWS or CMS signature that carries its content needs no FILE: name it with
 		Args:    cobra.ArbitraryArgs,
 	}
 	f := &verifyFlags{mode: messageFlags(cmd), format: formatFlag(cmd), json: jsonFlag(cmd)}
-	cmd.Flags().StringVar(&f.public, "pub", "", "the `PUBLIC` key: PEM, DER, a certificate, a JWK or group.json")
+	cmd.Flags().StringVar(&f.public, "pub", "", "the `PUBLIC` key: PEM, DER, a certificate or chain, a JWK or group.json")
 	cmd.Flags().StringVar(&f.signature, "sig", "", "read the signature from `SIG`, not from beside FILE")
 	cmd.Flags().StringVarP(&f.out, "out", "o", "", "write the content that a valid JWS or CMS signature carries to `PATH`")
 	require(cmd, "pub")
@@ -58,18 +58,18 @@ func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
 	if err := f.check(cmd, args); err != nil {
 		return err
 	}
-	key, err := keyfile.ReadPublic(f.public)
+	keys, err := keyfile.ReadPublicKeys(f.public)
 	if err != nil {
 		return err
 	}
 	if len(args) == 0 {
-		return f.verifyFile(cmd, key, job, nil)
+		return f.verifyFile(cmd, keys, job, nil)
 	}
 	var errs []error
 	for _, file := range args {
 		one := *f
 		one.signature = cmp.Or(f.signature, file+f.format.suffix())
-		if errs = append(errs, one.verifyFile(cmd, key, job, &file)); cmd.Context().Err() != nil {
+		if errs = append(errs, one.verifyFile(cmd, keys, job, &file)); cmd.Context().Err() != nil {
 			break
 		}
 	}
@@ -81,7 +81,7 @@ func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
 
 // verifyFile checks f.signature against a file, or if that is nil against the
 // content that it carries.
-func (f *verifyFlags) verifyFile(cmd *cobra.Command, key *mldsa.VerifyingKey, job request.Input, path *string) (err error) {
+func (f *verifyFlags) verifyFile(cmd *cobra.Command, keys *keyfile.PublicKeys, job request.Input, path *string) (err error) {
 	name := f.signature
 	var content io.Reader
 	if path != nil {
@@ -97,9 +97,9 @@ func (f *verifyFlags) verifyFile(cmd *cobra.Command, key *mldsa.VerifyingKey, jo
 	}
 	var carried []byte
 	if *f.format == formatRaw {
-		err = f.verifyRaw(key, job, name, content)
+		err = f.verifyRaw(keys, job, name, content)
 	} else {
-		carried, err = f.format.verify(key, f.signature, content)
+		carried, err = f.format.verify(keys, f.signature, content)
 	}
 	if err == nil && f.out != "" {
 		if err := writeOutput(cmd, f.out, carried); err != nil || f.out == stdio {
@@ -123,7 +123,11 @@ func (f *verifyFlags) check(cmd *cobra.Command, args []string) error {
 	return f.format.check(cmd)
 }
 
-func (f *verifyFlags) verifyRaw(key *mldsa.VerifyingKey, job request.Input, name string, content io.Reader) error {
+func (f *verifyFlags) verifyRaw(keys *keyfile.PublicKeys, job request.Input, name string, content io.Reader) error {
+	key, err := keys.Choose("")
+	if err != nil {
+		return err
+	}
 	signature, err := textfile.ReadRaw(f.signature, maxSignatureFile)
 	if err != nil {
 		return err
@@ -143,8 +147,14 @@ func (f *verifyFlags) verifyRaw(key *mldsa.VerifyingKey, job request.Input, name
 		}
 		*μ = hasher.Sum()
 	}
-	if err := key.VerifyMu(μ, decodeFixed(signature, key.Params().SignatureSize())); err != nil {
-		return fmt.Errorf("%w; check the file, the public key, --context and --prehash", err)
+	advice := "check the file, the public key, --context and --prehash"
+	if unwrapped := textfile.Fixed(signature, key.Params().SignatureSize()); unwrapped != nil {
+		signature = unwrapped
+	} else {
+		advice = "check the public key, and --format if the signature is CMS or a JWS"
+	}
+	if err := key.VerifyMu(μ, signature); err != nil {
+		return fmt.Errorf("%w; %s", err, advice)
 	}
 	return nil
 }

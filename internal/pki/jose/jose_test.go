@@ -116,12 +116,14 @@ func TestEachCheck(t *testing.T) {
 
 func TestParseJWK(t *testing.T) {
 	key, encoded := newKey(t, mldsa.MLDSA65())
+	_, other := newKey(t, mldsa.MLDSA65())
 	jwk := string(encoded)
 	for text, want := range map[string]string{
-		jwk:                                       "",
-		`{"keys":[{"kty":"EC"},` + jwk + `]}`:     "",
-		`{"keys":[` + jwk + `,` + jwk + `]}`:      "holds 2 keys",
-		`{"kty":"RSA"}`:                           "holds 0 keys",
+		jwk:                                   "",
+		`{"keys":[{"kty":"EC"},` + jwk + `]}`: "",
+		`{"keys":[` + jwk + `,` + jwk + `]}`:  "",
+		`{"keys":[` + jwk + `,` + string(other) + `]}`: "holds 2 keys",
+		`{"kty":"RSA"}`:                           "holds no key",
 		strings.Replace(jwk, "A-65", "A-44", 1):   "not 1312 bytes",
 		strings.Replace(jwk, "A-65", "A-66", 1):   `"alg" is "ML-DSA-66"`,
 		strings.Replace(jwk, `"sig"`, `"enc"`, 1): `"use"`,

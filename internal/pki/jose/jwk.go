@@ -39,6 +39,9 @@ func Thumbprint(key *mldsa.PublicKey) string {
 	return b64.EncodeToString(sum[:])
 }
 
+// ErrSeveralKeys is a JWK Set that needs a key ID.
+var ErrSeveralKeys = errors.New("nothing says which is meant")
+
 // A storedJWK may hold its private key too.
 type storedJWK struct {
 	JWK
@@ -109,7 +112,7 @@ func choose(data []byte, operation, id string) (chosen *mldsa.PublicKey, private
 		return nil, nil, unfit
 	}
 	if differ() {
-		return nil, nil, fmt.Errorf(`it holds %d keys for ML-DSA, and nothing says which is meant; keep only that one`, len(keys))
+		return nil, nil, fmt.Errorf("it holds %d keys for ML-DSA, and %w; keep only that one", len(keys), ErrSeveralKeys)
 	}
 	if chosen, err = keys[0].key(); err != nil {
 		return nil, nil, err

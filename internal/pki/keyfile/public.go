@@ -31,20 +31,52 @@ func PublicPEM(key *mldsa.VerifyingKey) ([]byte, error) {
 }
 
 // ReadPublic is ParsePublic on a file.
-func ReadPublic(path string) (*mldsa.VerifyingKey, error) { return ReadPublicByID(path, "") }
+func ReadPublic(path string) (*mldsa.VerifyingKey, error) {
+	keys, err := ReadPublicKeys(path)
+	if err != nil {
+		return nil, err
+	}
+	return keys.Choose("")
+}
 
-// ReadPublicByID is ReadPublic that takes, from a JWK Set of several keys, the one with this "kid".
-func ReadPublicByID(path, id string) (*mldsa.VerifyingKey, error) {
+// PublicKeys are a file of one key, or a JWK Set of several.
+type PublicKeys struct {
+	path string
+	only *mldsa.VerifyingKey
+	set  []byte // if only is nil
+}
+
+// ReadPublicKeys is ReadPublic for a file that may hold several keys.
+func ReadPublicKeys(path string) (*PublicKeys, error) {
 	data, err := textfile.ReadRaw(path, group.MaxManifestSize)
 	if err != nil {
 		return nil, err
 	}
 	defer clear(data) // it may be a private key, by mistake
-	key, err := parsePublic(data, id)
-	if err != nil {
-		return nil, fault.Input(fmt.Errorf("cannot use %s as a public key: %w", path, err))
+	keys := &PublicKeys{path: path}
+	if keys.only, err = ParsePublic(data); errors.Is(err, jose.ErrSeveralKeys) {
+		keys.set, err = bytes.Clone(data), nil
 	}
-	return key, nil
+	return keys, keys.unusable(err)
+}
+
+// Only returns key as PublicKeys.
+func Only(key *mldsa.VerifyingKey) *PublicKeys { return &PublicKeys{only: key} }
+
+// Choose returns the only key, or else the one whose "kid" is id.
+func (k *PublicKeys) Choose(id string) (*mldsa.VerifyingKey, error) {
+	if k.only != nil {
+		return k.only, nil
+	}
+	key, err := parsePublic(k.set, id)
+	return key, k.unusable(err)
+}
+
+func (k *PublicKeys) unusable(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fault.Input(fmt.Errorf("cannot use %s as a public key: %w", k.path, err))
 }
 
 // ParsePublic reads a SubjectPublicKeyInfo or a certificate, in PEM or DER, the leaf
