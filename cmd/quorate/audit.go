@@ -155,6 +155,10 @@ func describeEntry(e *audit.Entry) string {
 		field(true, " size=%d", *e.Size)
 	}
 	field(len(e.Context) > 0, " context=%q", []byte(e.Context))
+	field(e.Kind != "", " kind=%s", e.Kind)
+	field(e.Subject != "", " subject=%q", e.Subject)
+	field(e.Serial != "", " serial=%s", e.Serial)
+	field(e.CRLNumber != "", " crl_number=%s", e.CRLNumber)
 	field(e.Name != "", " name=%q", e.Name)
 	field(e.Reason != "", " reason=%q", e.Reason)
 	field(e.Detail != "", " detail=%q", e.Detail)

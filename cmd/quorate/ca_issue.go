@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -83,7 +84,7 @@ func (c *certifying) issue(cmd *cobra.Command, record *ca.Record, d *ca.Draft) e
 	if !done {
 		return err
 	}
-	return c.out.writeCertificate(cmd, issued)
+	return errors.Join(c.out.writeCertificate(cmd, issued), err)
 }
 
 func newCAInitCommand() *cobra.Command {
@@ -209,7 +210,7 @@ func newCACSRCommand() *cobra.Command {
 		if !done {
 			return err
 		}
-		return s.out.writeCSR(cmd, body, signature)
+		return errors.Join(s.out.writeCSR(cmd, body, signature), err)
 	}
 	return cmd
 }

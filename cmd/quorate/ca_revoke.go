@@ -147,7 +147,7 @@ func newCACRLCommand() *cobra.Command {
 		if !done {
 			return err
 		}
-		return s.out.writeCRL(cmd, crl)
+		return errors.Join(s.out.writeCRL(cmd, crl), err)
 	}
 	return cmd
 }

@@ -33,12 +33,14 @@ type caSigning struct {
 	out        *pemOutput
 	findRecord func() (*ca.Record, error)
 	noWait     bool
+	receipt    bool
 }
 
 func caSigningFlags(cmd *cobra.Command) *caSigning {
 	s := &caSigning{signing: signingFlags(cmd), out: pemOutputFlags(cmd)}
 	s.findRecord = recordFlag(cmd, s.target)
 	cmd.Flags().BoolVar(&s.noWait, "no-wait", false, "file the request and print its id, for quorate ca finish")
+	receiptFlag(cmd, &s.receipt)
 	return s
 }
 
@@ -46,16 +48,20 @@ func caSigningFlags(cmd *cobra.Command) *caSigning {
 var errFiled = errors.New("the request is filed")
 
 // sign runs produce with the group as a CA. If the request is only filed, it says
-// so, and done is false. The signers are told of any DER that produce returns.
+// so, and done is false. With done, an error is about the receipt alone. The signers are told of any DER that produce returns.
 func (s *caSigning) sign(cmd *cobra.Command, record *ca.Record, produce func(*ca.Authority) ([]byte, error)) (done bool, err error) {
 	if !s.noWait {
-		if err := s.out.check(cmd); err != nil {
+		if err := errors.Join(s.out.check(cmd), s.out.checkReceipt(cmd, s.receipt)); err != nil {
 			return false, err
 		}
 	}
 	g, err := s.open(cmd)
 	if err != nil {
 		return false, err
+	}
+	var signed *client.Result
+	if s.receipt {
+		g.Options.Receipt = func(r *client.Result) { signed = r }
 	}
 	f, a := &filer{groupSigner: g, record: record}, &ca.Authority{Signer: g, Record: record}
 	if s.noWait {
@@ -65,12 +71,17 @@ func (s *caSigning) sign(cmd *cobra.Command, record *ca.Record, produce func(*ca
 	if err == nil && der != nil {
 		s.tellSigners(cmd, g.Client, der)
 	}
+	// A receipt that cannot be had must not cost the certificate.
+	var noReceipt error
+	if err == nil && signed != nil {
+		noReceipt = writeReceipt(cmd, g.Client, signed, s.out.path+receiptSuffix)
+	}
 	g.close()
 	if err != nil && !errors.Is(err, errFiled) {
 		return false, err
 	}
 	if s.noteLocal(cmd); err == nil {
-		return true, nil
+		return true, noReceipt
 	}
 	id := f.request.Hash().String()
 	warnf(cmd, "note: once it is approved, and within 7 days of %s, run `quorate ca finish --out %s %s` with the same home and record",
@@ -80,6 +91,13 @@ func (s *caSigning) sign(cmd *cobra.Command, record *ca.Record, produce func(*ca
 	}
 	printf(cmd, "%s", id)
 	return false, nil
+}
+
+func (o *pemOutput) checkReceipt(cmd *cobra.Command, wanted bool) error {
+	if wanted && o.path == stdio {
+		return usagef(cmd, "the receipt goes beside the result; name that with --out")
+	}
+	return nil
 }
 
 // A filer is a crypto.Signer that files a request, and fails with errFiled.
@@ -148,6 +166,8 @@ if the request has no signature, or none yet. It can be run more than once.`,
 	t, out := targetFlags(cmd), pemOutputFlags(cmd)
 	findRecord := recordFlag(cmd, t)
 	wait := cmd.Flags().Bool("wait", false, "wait until the request ends; interrupting this leaves it open")
+	var receipt bool
+	receiptFlag(cmd, &receipt)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		record, err := findRecord()
 		if err != nil {
@@ -156,7 +176,7 @@ if the request has no signature, or none yet. It can be run more than once.`,
 		// Only a CRL may replace a CRL, which is checked once its kind is known.
 		early := *out
 		early.force = out.force || crlAt(out.path) != nil
-		if err := early.check(cmd); err != nil {
+		if err := errors.Join(early.check(cmd), out.checkReceipt(cmd, receipt)); err != nil {
 			return err
 		}
 		return t.withClient(cmd, func(c *client.Client) error {
@@ -168,7 +188,10 @@ if the request has no signature, or none yet. It can be run more than once.`,
 			if err != nil {
 				return err
 			}
-			return out.finish(cmd, record, body, state.Signature, func(der []byte) { t.tellSigners(cmd, c, der) })
+			if err := out.finish(cmd, record, body, state.Signature, func(der []byte) { t.tellSigners(cmd, c, der) }); err != nil || !receipt {
+				return err
+			}
+			return writeReceipt(cmd, c, resultOf(state), out.path+receiptSuffix)
 		})
 	}
 	return cmd

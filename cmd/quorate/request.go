@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -134,8 +135,13 @@ is none, or none yet. The group keeps it until 7 days after the deadline.`,
 	}
 	out := cmd.Flags().StringP("out", "o", "", "write the raw signature to `PATH`, or - for standard output")
 	wait := cmd.Flags().Bool("wait", false, "wait until the request ends; interrupting this leaves it open")
+	var receipt bool
+	receiptFlag(cmd, &receipt)
 	require(cmd, "out")
 	return onRequest(cmd, func(c *client.Client, id digest.Digest) error {
+		if *out == stdio && receipt {
+			return usagef(cmd, "the receipt goes beside the signature; name that with --out")
+		}
 		if *out == stdio && isTerminal(cmd.OutOrStdout()) {
 			return usagef(cmd, "the signature is binary and cannot go to a terminal; name a file with --out")
 		}
@@ -156,6 +162,9 @@ is none, or none yet. The group keeps it until 7 days after the deadline.`,
 		}
 		if err = writeOutput(cmd, *out, state.Signature); err == nil && *out != stdio {
 			printf(cmd, "%s", *out)
+		}
+		if err == nil && receipt {
+			err = writeReceipt(cmd, c, resultOf(state), strings.TrimSuffix(*out, formatSuffixes[formatRaw])+receiptSuffix)
 		}
 		return err
 	})

@@ -21,6 +21,7 @@ import (
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/pki/keyfile"
 	"github.com/quorate/quorate/internal/service/approvals/filed"
+	"github.com/quorate/quorate/internal/service/client"
 )
 
 func init() { register(newSignCommand) }
@@ -32,6 +33,7 @@ type signFlags struct {
 	out        string
 	noWait     bool
 	skipSigned bool
+	receipt    bool
 	json       *bool
 }
 
@@ -39,6 +41,7 @@ type signFlags struct {
 type signedFile struct {
 	File      string `json:"file"`
 	Signature string `json:"signature,omitempty"`
+	Receipt   string `json:"receipt,omitempty"`
 	Signers   []int  `json:"signers,omitempty"`
 	Request   string `json:"request,omitempty"`
 	Skipped   bool   `json:"skipped,omitempty"`
@@ -62,6 +65,7 @@ Interrupting it cancels those that are open.`,
 	cmd.Flags().StringVarP(&f.out, "out", "o", "", "write the signature of the one FILE to `PATH`, or - for standard output")
 	cmd.Flags().BoolVar(&f.noWait, "no-wait", false, "file the request and print its id, for quorate request fetch")
 	cmd.Flags().BoolVar(&f.skipSigned, "skip-signed", false, "leave out each FILE that has a valid signature already")
+	receiptFlag(cmd, &f.receipt)
 	cmd.MarkFlagsMutuallyExclusive("no-wait", "out")
 	cmd.RunE = f.run
 	return cmd
@@ -107,7 +111,7 @@ func (f *signFlags) signAll(cmd *cobra.Command, g *groupSigner, job request.Inpu
 		release := func(err error) { once.Do(func() { next <- err }) }
 		own.Options.Filed = func(*request.Request) { release(nil) }
 		signing.Go(func() error {
-			result, err := f.signFile(cmd, &own, job, file)
+			result, err := f.signWithReceipt(cmd, &own, job, file)
 			defer release(err)
 			printing.Lock()
 			defer printing.Unlock()
@@ -156,6 +160,9 @@ func (f *signFlags) check(cmd *cobra.Command, files []string) error {
 		if out == stdio && !f.noWait && (*f.json || isTerminal(cmd.OutOrStdout()) && *f.envelope.format != formatJWS && !f.envelope.pem) {
 			return usagef(cmd, "the signature is binary and cannot share a terminal or --json; name a file with --out")
 		}
+		if f.receipt && !f.noWait && file == stdio && out == stdio {
+			return usagef(cmd, "the receipt of standard input goes beside its signature; name that with --out")
+		}
 		var source fs.FileInfo
 		if file != stdio {
 			var err error
@@ -183,6 +190,28 @@ func (f *signFlags) destination(file string) string {
 	return file + f.envelope.suffix()
 }
 
+// signWithReceipt is signFile, and then writes the receipt if one is wanted.
+func (f *signFlags) signWithReceipt(cmd *cobra.Command, g *groupSigner, job request.Input, file string) (signedFile, error) {
+	var signed *client.Result
+	if f.receipt {
+		g.Options.Receipt = func(r *client.Result) { signed = r }
+	}
+	result, err := f.signFile(cmd, g, job, file)
+	if err != nil || signed == nil {
+		return result, err
+	}
+	result.Receipt = f.receiptPath(file)
+	return result, writeReceipt(cmd, g.Client, signed, result.Receipt)
+}
+
+// receiptPath is FILE.receipt, or with --out the like beside the signature.
+func (f *signFlags) receiptPath(file string) string {
+	if out := f.destination(file); out != stdio {
+		file = strings.TrimSuffix(out, f.envelope.suffix())
+	}
+	return file + receiptSuffix
+}
+
 func (f *signFlags) signFile(cmd *cobra.Command, g *groupSigner, job request.Input, file string) (signedFile, error) {
 	result := signedFile{File: file, Signature: f.destination(file)}
 	message, err := openMessage(cmd, file)
@@ -191,7 +220,7 @@ func (f *signFlags) signFile(cmd *cobra.Command, g *groupSigner, job request.Inp
 	}
 	defer func() { _ = message.Close() }()
 	defer g.status.clear()
-	if f.skipSigned && result.Signature != stdio && f.isSigned(cmd, g, job, message, result.Signature) {
+	if f.skipSigned && result.Signature != stdio && (!f.receipt || exists(f.receiptPath(file))) && f.isSigned(cmd, g, job, message, result.Signature) {
 		result.Skipped = true
 		return result, nil
 	}

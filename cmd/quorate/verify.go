@@ -13,6 +13,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/textfile"
 	"github.com/quorate/quorate/internal/key/mldsa"
+	"github.com/quorate/quorate/internal/key/receipt"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/pki/keyfile"
 )
@@ -26,6 +27,12 @@ type verifyFlags struct {
 	mode                   *messageMode
 	format                 *format
 	json                   *bool
+
+	receipt        string
+	receipts       bool
+	epochs         []string
+	reader         *receiptReader // nil unless receipts are checked
+	namesSignature bool
 }
 
 func newVerifyCommand() *cobra.Command {
@@ -37,7 +44,10 @@ any ML-DSA signature, whoever made it. The status is 0 if it is valid, and 1 if 
 Of many files it checks each, and the status is 0 only if all are valid.
 
 A JWS or CMS signature that carries its content needs no FILE: name it with
---sig, and get the content with --out.`,
+--sig, and get the content with --out.
+
+With --receipt it also checks who agreed to the signature, and lists them. PUBLIC is
+then the group.json of that epoch or a later one, and FILE may be a certificate or CRL.`,
 		Example: "  quorate verify --pub keys/public.pem release.tar.gz",
 		Args:    cobra.ArbitraryArgs,
 	}
@@ -45,6 +55,10 @@ A JWS or CMS signature that carries its content needs no FILE: name it with
 	cmd.Flags().StringVar(&f.public, "pub", "", "the `PUBLIC` key: PEM, DER, a certificate or chain, a JWK or group.json")
 	cmd.Flags().StringVar(&f.signature, "sig", "", "read the signature from `SIG`, not from beside FILE")
 	cmd.Flags().StringVarP(&f.out, "out", "o", "", "write the content that a valid JWS or CMS signature carries to `PATH`")
+	cmd.Flags().StringVar(&f.receipt, "receipt", "", "check the signers' statements in `RECEIPT`")
+	cmd.Flags().BoolVar(&f.receipts, "receipts", false, "check FILE.receipt for each FILE")
+	cmd.Flags().StringArrayVar(&f.epochs, "epochs", nil, "look in `DIR` too for the manifests since a receipt's epoch (repeatable)")
+	cmd.MarkFlagsMutuallyExclusive("receipt", "receipts")
 	require(cmd, "pub")
 	cmd.RunE = f.run
 	return cmd
@@ -62,6 +76,11 @@ func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
+	if f.namesSignature = f.signature != ""; cmd.Flags().Changed("receipt") || f.receipts {
+		if f.reader, err = newReceiptReader(f.public, f.epochs); err != nil {
+			return err
+		}
+	}
 	if len(args) == 0 {
 		return f.verifyFile(cmd, keys, job, nil)
 	}
@@ -69,6 +88,9 @@ func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
 	for _, file := range args {
 		one := *f
 		one.signature = cmp.Or(f.signature, file+f.format.suffix())
+		if f.receipts {
+			one.receipt = file + receiptSuffix
+		}
 		if errs = append(errs, one.verifyFile(cmd, keys, job, &file)); cmd.Context().Err() != nil {
 			break
 		}
@@ -96,9 +118,20 @@ func (f *verifyFlags) verifyFile(cmd *cobra.Command, keys *keyfile.PublicKeys, j
 		content = request.Stoppable(cmd.Context(), content)
 	}
 	var carried []byte
-	if *f.format == formatRaw {
+	var r *receipt.Receipt
+	switch {
+	case f.reader != nil:
+		if r, err = f.reader.open(f.receipt); err == nil {
+			carried, err = f.verifyReceipted(r, job, name, content)
+		}
+		if err != nil {
+			r = nil
+		} else if !r.Complete() {
+			err = errIncomplete(r)
+		}
+	case *f.format == formatRaw:
 		err = f.verifyRaw(keys, job, name, content)
-	} else {
+	default:
 		carried, err = f.format.verify(keys, f.signature, content)
 	}
 	if err == nil && f.out != "" {
@@ -106,7 +139,7 @@ func (f *verifyFlags) verifyFile(cmd *cobra.Command, keys *keyfile.PublicKeys, j
 			return err
 		}
 	}
-	return f.report(cmd, name, err)
+	return f.report(cmd, name, r, err)
 }
 
 func (f *verifyFlags) check(cmd *cobra.Command, args []string) error {
@@ -117,7 +150,11 @@ func (f *verifyFlags) check(cmd *cobra.Command, args []string) error {
 		return usagef(cmd, "--out is for a signature that carries its content, and goes with no FILE")
 	case len(args) > 1 && (f.signature != "" || slices.Contains(args, stdio)):
 		return usagef(cmd, "--sig and standard input take one FILE at a time")
-	case f.signature == "" && args[0] == stdio:
+	case len(args) > 1 && f.receipt != "":
+		return usagef(cmd, "--receipt takes one FILE; --receipts checks FILE.receipt for each")
+	case f.receipts && (len(args) == 0 || args[0] == stdio):
+		return usagef(cmd, "name the receipt with --receipt")
+	case f.signature == "" && args[0] == stdio && f.receipt == "":
 		return usagef(cmd, "name the signature of standard input with --sig")
 	}
 	return f.format.check(cmd)
@@ -128,24 +165,34 @@ func (f *verifyFlags) verifyRaw(keys *keyfile.PublicKeys, job request.Input, nam
 	if err != nil {
 		return err
 	}
-	signature, err := textfile.ReadRaw(f.signature, maxSignatureFile)
+	if _, err := os.Stat(f.signature); err != nil {
+		return textfile.Unreadable(f.signature, err) // before a long file is read
+	}
+	μ, err := f.mu(key, job, name, content)
 	if err != nil {
 		return err
 	}
-	μ := new([mldsa.MuSize]byte)
+	return f.verifyMu(key, μ)
+}
+
+func (f *verifyFlags) mu(key *mldsa.VerifyingKey, job request.Input, name string, content io.Reader) (*[mldsa.MuSize]byte, error) {
 	if f.mode.mu {
-		if μ, err = readMu(name, content); err != nil {
-			return err
-		}
-	} else {
-		hasher, err := key.NewMu(job.PreHash, job.Context)
-		if err != nil {
-			return fault.Input(err)
-		}
-		if _, err := io.Copy(hasher, content); err != nil {
-			return textfile.Unreadable(name, err)
-		}
-		*μ = hasher.Sum()
+		return readMu(name, content)
+	}
+	hasher, err := key.NewMu(job.PreHash, job.Context)
+	if err != nil {
+		return nil, fault.Input(err)
+	}
+	if _, err := io.Copy(hasher, content); err != nil {
+		return nil, textfile.Unreadable(name, err)
+	}
+	return new(hasher.Sum()), nil
+}
+
+func (f *verifyFlags) verifyMu(key *mldsa.VerifyingKey, μ *[mldsa.MuSize]byte) error {
+	signature, err := textfile.ReadRaw(f.signature, maxSignatureFile)
+	if err != nil {
+		return err
 	}
 	advice := "check the file, the public key, --context and --prehash"
 	if unwrapped := textfile.Fixed(signature, key.Params().SignatureSize()); unwrapped != nil {
@@ -159,16 +206,17 @@ func (f *verifyFlags) verifyRaw(keys *keyfile.PublicKeys, job request.Input, nam
 	return nil
 }
 
-func (f *verifyFlags) report(cmd *cobra.Command, name string, err error) error {
+func (f *verifyFlags) report(cmd *cobra.Command, name string, r *receipt.Receipt, err error) error {
 	if fault.ExitStatus(err) == 2 {
 		return err
 	}
 	if *f.json {
 		verdict := struct {
-			File   string `json:"file"`
-			Valid  bool   `json:"valid"`
-			Reason string `json:"reason,omitempty"`
-		}{File: name, Valid: err == nil}
+			File    string       `json:"file"`
+			Valid   bool         `json:"valid"`
+			Reason  string       `json:"reason,omitempty"`
+			Receipt *receiptJSON `json:"receipt,omitempty"`
+		}{File: name, Valid: err == nil, Receipt: describeReceipt(r)}
 		if err != nil {
 			verdict.Reason = err.Error()
 		}
@@ -177,6 +225,9 @@ func (f *verifyFlags) report(cmd *cobra.Command, name string, err error) error {
 		}
 	} else if err == nil {
 		printf(cmd, "%s: valid", name)
+	}
+	if r != nil && !*f.json {
+		printReceipt(cmd, r)
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)

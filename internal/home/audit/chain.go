@@ -14,6 +14,8 @@ import (
 // seeds the chain.
 const formatName = "quorate audit log v1"
 
+const hashSize = sha256.Size
+
 // ErrBroken marks a log whose entries were altered, removed or reordered.
 var ErrBroken = errors.New("the audit log is not intact")
 

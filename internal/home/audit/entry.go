@@ -25,6 +25,11 @@ const (
 	Failed  Event = "failed"  // the work was allowed but did not finish
 )
 
+const signing = "sign"
+
+// ByOperator is the Detail of an admission that a person has approved.
+const ByOperator = "approved by the operator"
+
 // Entry is one event. It holds public values only. Fields that do not apply
 // stay empty.
 type Entry struct {
@@ -48,6 +53,12 @@ type Entry struct {
 	Name    string `json:"name,omitempty"` // in the asker's words, like Reason
 	Reason  string `json:"reason,omitempty"`
 
+	// A signer reads these from a certificate, CRL or CSR.
+	Kind      string `json:"kind,omitempty"`
+	Subject   string `json:"subject,omitempty"`
+	Serial    string `json:"serial,omitempty"`
+	CRLNumber string `json:"crl_number,omitempty"`
+
 	Detail string `json:"detail,omitempty"` // why it was refused, or how it ended
 }
 
@@ -55,7 +66,7 @@ type Entry struct {
 // client by the given name, if at all.
 func ForRequest(r *request.Request, epoch uint64, client string) Entry {
 	e := Entry{
-		Event: Allowed, Operation: "sign", Request: r.ID.String(), ID: r.Hash().String(), Epoch: epoch,
+		Event: Allowed, Operation: signing, Request: r.ID.String(), ID: r.Hash().String(), Epoch: epoch,
 		Client: client, ClientKey: r.Client.Fingerprint().String(),
 		Mode: "external-mu", Mu: r.Mu[:], Name: r.Name, Reason: r.Reason,
 	}
@@ -86,7 +97,7 @@ const maxField = request.MaxReason
 
 // clipped returns e with each field cut to maxField bytes.
 func (e Entry) clipped() Entry {
-	for _, s := range []*string{&e.Operation, &e.Request, &e.ID, &e.Client, &e.ClientKey, &e.Mode, &e.Name, &e.Reason, &e.Detail} {
+	for _, s := range []*string{&e.Operation, &e.Request, &e.ID, &e.Client, &e.ClientKey, &e.Mode, &e.Name, &e.Reason, &e.Subject, &e.Serial, &e.CRLNumber, &e.Detail} {
 		if len(*s) > maxField {
 			*s = strings.ToValidUTF8((*s)[:maxField], "") + "…"
 		}

@@ -41,6 +41,7 @@ type Log struct {
 
 	urgent  chan struct{} // someone waits for the pending batch
 	lazy    chan struct{} // the pending batch is not empty
+	queries chan func()
 	stop    chan struct{}
 	stopped chan struct{}
 
@@ -48,6 +49,7 @@ type Log struct {
 	file    *boltfile.File
 	head    Head
 	commits int
+	queried int // commits, at the last query
 	lost    int // entries whose writes have failed since the last commit
 }
 
@@ -65,6 +67,7 @@ func Open(path string) (*Log, error) {
 		refused: refusals{},
 		urgent:  make(chan struct{}, 1),
 		lazy:    make(chan struct{}, 1),
+		queries: make(chan func()),
 		stop:    make(chan struct{}),
 		stopped: make(chan struct{}),
 		head:    genesis(),
@@ -180,6 +183,8 @@ func (l *Log) run() {
 		case <-l.urgent:
 			l.flush()
 		case <-l.lazy:
+		case query := <-l.queries:
+			query()
 		case <-expiry:
 			l.flush()
 			_ = l.release() // every commit is synced already

@@ -57,6 +57,14 @@ func NewBatch() *Batch {
 // Batch returns the batch of the request with this ID, which may be its only one.
 func (id ID) Batch() Batch { return Batch(id[8:]) }
 
+// receiptMark, as the last byte before the batch, asks for a receipt. Like the
+// batch it is signed, and parties that know no receipts carry it.
+const receiptMark = 'R'
+
+// WantsReceipt reports whether a signer that may be away later should leave its
+// statement with its approval.
+func (id ID) WantsReceipt() bool { return id[7] == receiptMark }
+
 // A Request asks for one signature. Do not change one after New or Parse.
 type Request struct {
 	ID       ID
@@ -90,6 +98,8 @@ type Input struct {
 	Name, Reason string
 	// Batch, if set, is shared with other requests.
 	Batch *Batch
+	// Receipt says that a receipt will be collected.
+	Receipt bool
 }
 
 // Check refuses an input that no group could sign.
@@ -121,6 +131,11 @@ func New(ctx context.Context, m *group.Manifest, client *group.Identity, in Inpu
 	}
 	r := &Request{Manifest: m.Hash(), Client: client.Public(), PreHash: in.PreHash, Context: in.Context, Name: in.Name, Reason: in.Reason}
 	_, _ = rand.Read(r.ID[:]) // never fails
+	if in.Receipt {
+		r.ID[7] = receiptMark
+	} else if r.ID.WantsReceipt() {
+		r.ID[7]++
+	}
 	if in.Batch != nil {
 		copy(r.ID[len(r.ID)-len(in.Batch):], in.Batch[:])
 	}

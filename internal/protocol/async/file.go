@@ -30,6 +30,7 @@ const (
 	requestFileFormat  = "quorate-request-file"
 	decisionLabel      = "QUORATE DECISION"
 	decisionFileFormat = "quorate-decision-file"
+	statementLabel     = "QUORATE STATEMENT"
 )
 
 // Papers are all that a signer needs to decide. Whoever carries them is not
@@ -96,12 +97,19 @@ func DecodePapers(file []byte) (*Papers, error) {
 type Envelope struct {
 	Request  digest.Digest
 	Decision []byte
+	// Statement, if there is one, is for a receipt. It has a PEM block of its own,
+	// which the first release passes over.
+	Statement []byte
 }
 
 // Encode returns the envelope as a PEM file.
 func (e *Envelope) Encode() []byte {
 	w := new(wire.Writer).Header(decisionFileFormat, version).Fixed(e.Request[:]).Bytes(e.Decision)
-	return pem.EncodeToMemory(&pem.Block{Type: decisionLabel, Bytes: w.Finish()})
+	file := pem.EncodeToMemory(&pem.Block{Type: decisionLabel, Bytes: w.Finish()})
+	if e.Statement != nil {
+		file = append(file, pem.EncodeToMemory(&pem.Block{Type: statementLabel, Bytes: e.Statement})...)
+	}
+	return file
 }
 
 // DecodeEnvelope reads what Encode wrote, however it has been saved.
@@ -117,5 +125,6 @@ func DecodeEnvelope(file []byte) (*Envelope, error) {
 	if err := r.Finish(); err != nil {
 		return nil, fault.Input(fmt.Errorf("this is not a whole approval or denial (%w); copy the file again", err))
 	}
+	e.Statement, _ = textfile.Block(file, statementLabel) // most have none
 	return e, nil
 }

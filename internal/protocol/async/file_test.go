@@ -37,7 +37,7 @@ func writeFixtures(t *testing.T) {
 		"key-1":        r.keys[0].Marshal(),
 		"key-2":        r.keys[1].Marshal(),
 		"request.txt":  (&Papers{Request: r.request, Offers: r.offers(), Message: []byte("message")}).Encode(),
-		"approval.txt": (&Envelope{r.request.Hash(), r.approval(2)}).Encode(),
+		"approval.txt": (&Envelope{Request: r.request.Hash(), Decision: r.approval(2)}).Encode(),
 	} {
 		check(t, os.WriteFile(filepath.Join("testdata", "v1", name), data, 0o600))
 	}

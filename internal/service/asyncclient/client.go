@@ -177,7 +177,7 @@ func (c *Client) List(ctx context.Context) ([]digest.Digest, error) {
 // disk, since each passes on what the other lacks.
 func (c *Client) Deliver(ctx context.Context, e *async.Envelope) (*review.Progress, error) {
 	answers, err := ask(ctx, c, func(ctx context.Context, s asyncpb.AsyncClient) (*asyncpb.DecideResponse, error) {
-		return s.Decide(ctx, &asyncpb.DecideRequest{Id: e.Request[:], Decision: e.Decision})
+		return s.Decide(ctx, &asyncpb.DecideRequest{Id: e.Request[:], Decision: e.Decision, Statement: e.Statement})
 	})
 	if err != nil {
 		return nil, err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/audit"
@@ -13,6 +14,7 @@ import (
 	"github.com/quorate/quorate/internal/service/approvals"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/service/receiptsvc"
 )
 
 // An Approver makes a signer's decisions (step 3). It keeps nothing but the
@@ -83,13 +85,16 @@ func (a *Approver) approve(ctx context.Context, papers *async.Papers, own *reque
 	}); err != nil {
 		return nil, err
 	}
-	decision, err := call.Approve(a.secrets())
+	e := &async.Envelope{Request: papers.Request.Hash()}
+	if e.Decision, err = call.Approve(a.secrets()); err == nil && papers.Request.ID.WantsReceipt() {
+		e.Statement, err = receiptsvc.State(a.env, papers.Request, time.Now(), admission.Person)
+	}
 	if err != nil {
 		// Only a failure is a result: the signer never learns whether its approval was used.
 		admission.Finish(err)
 		return nil, err
 	}
-	return &async.Envelope{Request: papers.Request.Hash(), Decision: decision}, nil
+	return e, nil
 }
 
 // Deny records and signs a denial.

@@ -15,6 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/feed"
+	"github.com/quorate/quorate/internal/service/receiptsvc"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 	"github.com/quorate/quorate/internal/transport/rpc/commonpb"
@@ -264,6 +265,12 @@ func (s *server) Decide(ctx context.Context, in *asyncpb.DecideRequest) (*asyncp
 	d, err := s.findOpen(ctx, in.GetId())
 	if err != nil {
 		return nil, err
+	}
+	// It is stored first, so that it is there by the time of the signature.
+	if statement := in.GetStatement(); len(statement) > 0 && s.env.Daemon {
+		if err := receiptsvc.Hold(s.env, d.request, statement); err != nil {
+			s.env.Log.Warn("cannot keep a statement", "id", d.id, "error", err)
+		}
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -21,6 +21,7 @@ import (
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/asyncclient"
+	"github.com/quorate/quorate/internal/service/receiptsvc"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
@@ -258,7 +259,7 @@ func (s diskStore) sweep(now time.Time) error {
 			err = errors.Join(err, os.Remove(file))
 		}
 	}
-	return err
+	return errors.Join(err, receiptsvc.Sweep(s.home, now))
 }
 
 // noStore is the store of a server that lives for one command. Nothing outlasts

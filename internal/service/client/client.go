@@ -142,6 +142,8 @@ type Options struct {
 	Progress func(party.Progress)
 	// Filed, if set, is told of a request that has been left for signers to approve.
 	Filed func(*request.Request)
+	// Receipt, if set, says that Client.Receipt will be called, and is given the result to call it with.
+	Receipt func(*Result)
 }
 
 // DefaultTimeout is the time that a request gets if nobody chose one.
@@ -197,6 +199,9 @@ func (c *Client) Sign(ctx context.Context, job request.Input, o Options) (*Resul
 		result, err = s.sign(ctx, req, job.Message, o)
 		return err
 	})
+	if err == nil && o.Receipt != nil {
+		o.Receipt(result)
+	}
 	return result, err
 }
 
@@ -290,6 +295,7 @@ func (s *Session) Request(ctx context.Context, job request.Input, o Options) (*r
 			window = max(window, time.Hour) // a person may be typing passphrases
 		}
 	}
+	job.Receipt = o.Receipt != nil
 	return request.New(ctx, s.Manifest, s.Identity, job, window)
 }
 

@@ -30,6 +30,7 @@ import (
 	"github.com/quorate/quorate/internal/service/keeping"
 	"github.com/quorate/quorate/internal/service/mpcsvc"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/service/receiptsvc"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/nodepb"
 )
@@ -261,6 +262,7 @@ func (n *Node) begin(e *epoch) (err error) {
 	}
 	e.routes = transport.NewRoutes(m.Hash(), fmt.Sprintf("%s of profile %s, in epoch %d", e.env.Party, m.Profile, m.Epoch))
 	e.service.Register(e.routes)
+	receiptsvc.Serve(e.routes, e.env)
 	if e.env.Party.Role == group.RoleSigner {
 		keeping.Serve(e.routes, e.env.Kept())
 	}

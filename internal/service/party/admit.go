@@ -62,6 +62,7 @@ func (e *Env) admit(ctx context.Context, c *policy.Case, message io.Reader) (*Ad
 		return nil, err
 	}
 	entry := audit.ForRequest(c.Request, e.Manifest.Epoch, verdict.Client)
+	seen.describe(c.Request, &entry)
 	settle, err := e.keep(ctx, c.Request, seen)
 	if err != nil {
 		e.Audit.Note(entry.With(audit.Refused, err.Error()))
@@ -69,7 +70,7 @@ func (e *Env) admit(ctx context.Context, c *policy.Case, message io.Reader) (*Ad
 	}
 	person, detail := c.Approved && e.Party.Role == group.RoleSigner, ""
 	if person {
-		detail = "approved by the operator"
+		detail = audit.ByOperator
 	}
 	if err := e.Audit.Append(ctx, entry.With(audit.Allowed, detail)); err != nil {
 		settle(err)

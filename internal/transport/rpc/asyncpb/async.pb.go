@@ -700,9 +700,11 @@ func (x *ReadRequest) GetId() []byte {
 }
 
 type DecideRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	Decision      []byte                 `protobuf:"bytes,2,opt,name=decision,proto3" json:"decision,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Id       []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Decision []byte                 `protobuf:"bytes,2,opt,name=decision,proto3" json:"decision,omitempty"`
+	// With an approval, the signer's statement for a receipt, if one is wanted.
+	Statement     []byte `protobuf:"bytes,3,opt,name=statement,proto3" json:"statement,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -747,6 +749,13 @@ func (x *DecideRequest) GetId() []byte {
 func (x *DecideRequest) GetDecision() []byte {
 	if x != nil {
 		return x.Decision
+	}
+	return nil
+}
+
+func (x *DecideRequest) GetStatement() []byte {
+	if x != nil {
+		return x.Statement
 	}
 	return nil
 }
@@ -1427,10 +1436,11 @@ const file_quorate_v1_async_proto_rawDesc = "" +
 	"\x0eOUTCOME_DENIED\x10\x04\x12\x12\n" +
 	"\x0eOUTCOME_FAILED\x10\x05\"\x1d\n" +
 	"\vReadRequest\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\fR\x02id\";\n" +
+	"\x02id\x18\x01 \x01(\fR\x02id\"Y\n" +
 	"\rDecideRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x1a\n" +
-	"\bdecision\x18\x02 \x01(\fR\bdecision\"T\n" +
+	"\bdecision\x18\x02 \x01(\fR\bdecision\x12\x1c\n" +
+	"\tstatement\x18\x03 \x01(\fR\tstatement\"T\n" +
 	"\x0eDecideResponse\x120\n" +
 	"\bstanding\x18\x01 \x01(\v2\x14.quorate.v1.StandingR\bstanding\x12\x10\n" +
 	"\x03had\x18\x02 \x01(\bR\x03had\"\x1f\n" +

@@ -1,0 +1,4 @@
+package jose
+
+// Signature returns the raw signature.
+func (j *JWS) Signature() []byte { return j.signature }
