@@ -130,6 +130,9 @@ func (s *scene) fail(t *testing.T, reason error) error {
 		if errors.Is(err, reason) {
 			found = err
 		}
+		if a, ok := errors.AsType[*Abort](err); ok && a.Reason == ErrView && len(a.Parties) > 0 {
+			t.Errorf("two views differ, and %s blames %v", s.Seats[seat].Name(), a.Parties)
+		}
 		if got := s.homes[seat].now().Current; s.base == nil && got != nil || s.base != nil && got.Manifest.Hash() != s.base.Hash() {
 			t.Errorf("%s has left its epoch", s.Seats[seat].Name())
 		}

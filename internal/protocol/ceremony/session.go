@@ -159,7 +159,8 @@ func (s *session) payload(from int, frame []byte) ([]byte, error) {
 		return nil, s.abort(ErrMalformed, errors.New("it is not a message of this step"), from)
 	}
 	if digest.Digest(frame[1:headerSize]) != s.view {
-		return nil, s.abort(ErrView, nil, from)
+		// The sender may be the one who was lied to.
+		return nil, s.abort(ErrView, fmt.Errorf("this showed in a message from %s, which need not be at fault", s.Seats[from].Name()))
 	}
 	return frame[headerSize:], nil
 }
