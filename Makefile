@@ -7,7 +7,7 @@ LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 FUZZTIME ?= 10s
 
-.PHONY: build pkcs11 demo test test-clients test-race test-arm64 test-long test-install vet cross lint fuzz mutants dist timing performance generate clean
+.PHONY: build pkcs11 demo test test-clients test-race test-arm64 test-long test-install vet cross lint fuzz mutants simulate dist timing performance generate clean
 
 build:
 	$(GO) build -trimpath -o bin/quorate ./cmd/quorate
@@ -40,6 +40,9 @@ test-arm64:
 
 test-long:
 	QUORATE_LONG=1 $(GO) test -trimpath -timeout 2h ./...
+
+simulate:
+	QUORATE_LONG=1 $(GO) test -trimpath -overlay internal/dev/simulation/testdata/ideal.json -v -timeout 4h ./internal/dev/simulation
 
 test-install:
 	$(GO) test -trimpath -tags install -timeout 10m ./internal/dev/dist
