@@ -52,10 +52,13 @@ func (s *service) lead(r *run) {
 	if own.kind == lost && (errors.Is(cause, errRetired) || errors.Is(cause, errFollowerLeft)) {
 		err, own = cause, s.complain(r.set, cause)
 	}
-	if errors.Is(err, errRetired) || r.protocol == nil && own.kind == lost {
-		hangUp() // nobody has more to say, or some are still waiting for links
+	patience := complaintPatience
+	if errors.Is(err, errRetired) {
+		patience = 0 // nobody has more to say
+	} else if r.protocol == nil && own.kind == lost {
+		patience /= 10 // some may still be waiting for links
 	}
-	defer time.AfterFunc(complaintPatience, hangUp).Stop()
+	defer time.AfterFunc(patience, hangUp).Stop()
 	followers.Wait()
 
 	var all complaints
