@@ -42,6 +42,23 @@ type auditSource struct{ dir, home, file string }
 type namedLog struct {
 	name    string
 	records audit.Records
+	home    *store.Home // nil if the log lies in none
+	missing bool        // the home has no log
+}
+
+// chosen returns the name that the log's operator has chosen, if any.
+func (l namedLog) chosen() string {
+	if l.home == nil {
+		return ""
+	}
+	return l.home.Name()
+}
+
+func (l namedLog) title() string {
+	if name := l.chosen(); name != "" {
+		return fmt.Sprintf("%s %q", l.name, name)
+	}
+	return l.name
 }
 
 func auditSourceFlags(cmd *cobra.Command) *auditSource {
@@ -56,12 +73,13 @@ func auditSourceFlags(cmd *cobra.Command) *auditSource {
 
 func (s *auditSource) logs() ([]namedLog, error) {
 	if s.file != "" {
-		return []namedLog{{s.file, audit.ReadFile(s.file)}}, nil
+		return []namedLog{{name: s.file, records: audit.ReadFile(s.file)}}, nil
 	}
 	homes, err := homesWith(store.AuditFile, s.dir, s.home)
 	var logs []namedLog
 	for _, home := range homes {
-		logs = append(logs, namedLog{filepath.Base(home), audit.Read(filepath.Join(home, store.AuditFile))})
+		peeked, _ := store.Peek(store.Dir(home)) // a log can be read without its home
+		logs = append(logs, namedLog{name: filepath.Base(home), records: audit.Read(filepath.Join(home, store.AuditFile)), home: peeked})
 	}
 	if errors.Is(err, errNoSuchFile) {
 		err = fmt.Errorf("%w; a party begins its log when it first runs, and a client keeps none", err)
@@ -113,9 +131,9 @@ func newAuditListCommand() *cobra.Command {
 }
 
 func listAuditLog(cmd *cobra.Command, log namedLog, f *auditFilter, asJSON, several bool) error {
-	party := ""
+	var party, title string
 	if several {
-		party = log.name
+		party, title = log.name, log.title()
 	}
 	for r, err := range log.records {
 		if err == nil {
@@ -133,7 +151,7 @@ func listAuditLog(cmd *cobra.Command, log namedLog, f *auditFilter, asJSON, seve
 				return err
 			}
 		default:
-			printf(cmd, "%s", strings.TrimSpace(party+" "+describeEntry(&r.Entry)))
+			printf(cmd, "%s", strings.TrimSpace(title+" "+describeEntry(&r.Entry)))
 		}
 	}
 	return nil
@@ -161,6 +179,8 @@ func describeEntry(e *audit.Entry) string {
 	field(e.CRLNumber != "", " crl_number=%s", e.CRLNumber)
 	field(e.Name != "", " name=%q", e.Name)
 	field(e.Reason != "", " reason=%q", e.Reason)
+	field(len(e.Joined) > 0, " joined=[%s]", strings.Join(e.Joined, "; "))
+	field(len(e.Left) > 0, " left=[%s]", strings.Join(e.Left, "; "))
 	field(e.Detail != "", " detail=%q", e.Detail)
 	return string(bytes.TrimSpace(line))
 }
@@ -198,61 +218,6 @@ func newAuditExportCommand() *cobra.Command {
 			return exportErr
 		}
 		return err
-	}
-	return cmd
-}
-
-type auditVerdict struct {
-	Log     string `json:"log"`
-	Intact  bool   `json:"intact"`
-	Entries uint64 `json:"entries"`
-	Head    string `json:"head,omitempty"`
-	Problem string `json:"problem,omitempty"`
-}
-
-func newAuditVerifyCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "verify (--home HOME | --dir DIR | --file FILE)",
-		Short: "Check the hash chain, and print its head",
-		Long: `Verify checks every link of the chain. Keep the head that it prints on another
-machine, and give it as --head next time: only that shows a log that was cut
-short or rewritten.`,
-		Args: cobra.NoArgs,
-	}
-	source, asJSON := auditSourceFlags(cmd), jsonFlag(cmd)
-	heads := cmd.Flags().StringArray("head", nil, "require that the chain passes through this earlier `HEAD` (repeatable)")
-	cmd.MarkFlagsMutuallyExclusive("dir", "head")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		var anchors []audit.Head
-		for _, text := range *heads {
-			head, err := audit.ParseHead(text)
-			if err != nil {
-				return usageError(cmd, err)
-			}
-			anchors = append(anchors, head)
-		}
-		logs, err := source.logs()
-		if err != nil {
-			return err
-		}
-		var verdicts []auditVerdict
-		var problems []error
-		for _, log := range logs {
-			head, err := audit.Verify(log.records, anchors...)
-			if err != nil {
-				verdicts = append(verdicts, auditVerdict{Log: log.name, Problem: err.Error()})
-				problems = append(problems, fmt.Errorf("%s: %w", log.name, err))
-				continue
-			}
-			verdicts = append(verdicts, auditVerdict{Log: log.name, Intact: true, Entries: head.Seq, Head: head.String()})
-			if !*asJSON {
-				printf(cmd, "%s: intact, %d entries, head %s", log.name, head.Seq, head)
-			}
-		}
-		if *asJSON {
-			problems = append(problems, printJSON(cmd, verdicts))
-		}
-		return errors.Join(problems...)
 	}
 	return cmd
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/epochsvc"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/service/witness"
 )
 
 func init() { register(newConsentCommand) }
@@ -95,7 +96,7 @@ func showWaiting(cmd *cobra.Command, env *party.Env, file []string) ([]*ceremony
 		if err := epochsvc.CheckConsent(env, p); err != nil {
 			return nil, err
 		}
-		showProposal(cmd.OutOrStdout(), p)
+		showChange(cmd.OutOrStdout(), env, p)
 		return []*ceremony.Proposal{p}, nil
 	}
 	requests, err := epochsvc.Waiting(env)
@@ -107,8 +108,8 @@ func showWaiting(cmd *cobra.Command, env *party.Env, file []string) ([]*ceremony
 	}
 	var proposals []*ceremony.Proposal
 	for _, r := range requests {
-		printf(cmd, "%s proposes:", r.From)
-		showProposal(cmd.OutOrStdout(), r.Proposal)
+		printf(cmd, "%s proposes:", witness.Names(env.Home).Of(r.From))
+		showChange(cmd.OutOrStdout(), env, r.Proposal)
 		proposals = append(proposals, r.Proposal)
 	}
 	return proposals, nil
@@ -117,6 +118,11 @@ func showWaiting(cmd *cobra.Command, env *party.Env, file []string) ([]*ceremony
 // showProposal needs no escaping, since a proposal's names and addresses are
 // limited to plain characters.
 func showProposal(w io.Writer, p *ceremony.Proposal) { _, _ = fmt.Fprintln(w, p.Describe()) }
+
+// showChange is showProposal for a member, who knows the others' names.
+func showChange(w io.Writer, env *party.Env, p *ceremony.Proposal) {
+	_, _ = fmt.Fprintln(w, p.DescribeWith(witness.NamesBefore(env.Home, p)))
+}
 
 func fingerprintFlag(cmd *cobra.Command) *string {
 	return cmd.Flags().String("fingerprint", "", "agree to the one with this `FINGERPRINT` (else it is asked for at a terminal)")

@@ -156,7 +156,7 @@ func (f *reshareFlags) overNetwork(cmd *cobra.Command, remove []int, status *sta
 				return nil, err
 			}
 		}
-		showProposal(cmd.ErrOrStderr(), p)
+		showChange(cmd.ErrOrStderr(), env, p)
 		warnf(cmd, "read this fingerprint to the other operators; signers run quorate consent, and newcomers quorate join")
 		return p, nil
 	})
@@ -199,7 +199,7 @@ func (f *reshareFlags) resumed(cmd *cobra.Command, env *party.Env) (*ceremony.Pr
 	if env.Party.Role == group.RoleSigner && !epochsvc.Approved(env, p) {
 		return nil, usagef(cmd, "this home has not agreed to %s; run quorate consent on it first", f.resume)
 	}
-	showProposal(cmd.ErrOrStderr(), p)
+	showChange(cmd.ErrOrStderr(), env, p)
 	return p, nil
 }
 

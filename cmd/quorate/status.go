@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -55,9 +56,9 @@ that is final.`,
 
 func printStatus(cmd *cobra.Command, s *client.Status) {
 	printf(cmd, "%d-of-%d, profile %s, epoch %d", s.Threshold, s.Signers, s.Profile, s.Epoch)
-	width := 0
+	width, nameWidth := 0, len("coordinator")
 	for _, p := range s.Parties {
-		width = max(width, len(p.Address))
+		width, nameWidth = max(width, len(p.Address)), max(nameWidth, utf8.RuneCountInString(p.Party.Called(p.Name)))
 	}
 	for _, p := range s.Parties {
 		state := "down"
@@ -66,7 +67,7 @@ func printStatus(cmd *cobra.Command, s *client.Status) {
 		} else if p.Up {
 			state = "unready"
 		}
-		line := fmt.Sprintf("%-11s  %-*s  %-7s  %s", p.Party, width, p.Address, state, p.Problem)
+		line := fmt.Sprintf("%-*s  %-*s  %-7s  %s", nameWidth, p.Party.Called(p.Name), width, p.Address, state, p.Problem)
 		printf(cmd, "%s", strings.TrimRight(line, " "))
 		for _, d := range p.Details {
 			printf(cmd, "    %s: %s", d.Name, d.Value)

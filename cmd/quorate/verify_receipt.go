@@ -86,8 +86,8 @@ func (f *format) innerSignature(path string) []byte {
 		}
 		return nil
 	}
-	der, _ := textfile.ReadBlock(path, cms.MaxSize, "CMS", "PKCS7") // likewise
-	if signed, err := cms.Parse(der); err == nil {
+	data, _ := textfile.ReadRaw(path, cms.MaxSize) // likewise
+	if signed, err := cms.Parse(data); err == nil {
 		return signed.Signature()
 	}
 	return nil

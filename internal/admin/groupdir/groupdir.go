@@ -63,6 +63,11 @@ func hold(ctx context.Context, p *ceremony.Proposal, homes []seated, progress fu
 		Event: audit.Allowed, Operation: p.Operation.String(), Request: p.Hash().String(), Epoch: p.Epoch,
 		Detail: "with every party in one process",
 	}
+	names := group.Names{}
+	for i, h := range homes {
+		names[p.Seats[i].Old] = h.ledger.Home().Name()
+	}
+	entry.Joined, entry.Left = p.Turnover(names)
 	logs, errs := make([]*audit.Log, len(homes)), make([]error, len(homes))
 	each(len(homes), func(i int) {
 		if logs[i], errs[i] = audit.Open(homes[i].ledger.Home().Path(store.AuditFile)); errs[i] == nil {

@@ -59,6 +59,10 @@ type Entry struct {
 	Serial    string `json:"serial,omitempty"`
 	CRLNumber string `json:"crl_number,omitempty"`
 
+	// Joined and Left are the members that a reshare changes.
+	Joined []string `json:"joined,omitempty"`
+	Left   []string `json:"left,omitempty"`
+
 	Detail string `json:"detail,omitempty"` // why it was refused, or how it ended
 }
 

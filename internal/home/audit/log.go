@@ -42,6 +42,8 @@ type Log struct {
 	urgent  chan struct{} // someone waits for the pending batch
 	lazy    chan struct{} // the pending batch is not empty
 	queries chan func()
+	changed chan struct{}
+	nodes   sync.Map // of the tree, by their index in tlog
 	stop    chan struct{}
 	stopped chan struct{}
 
@@ -67,6 +69,7 @@ func Open(path string) (*Log, error) {
 		refused: refusals{},
 		urgent:  make(chan struct{}, 1),
 		lazy:    make(chan struct{}, 1),
+		changed: make(chan struct{}, 1),
 		queries: make(chan func()),
 		stop:    make(chan struct{}),
 		stopped: make(chan struct{}),
@@ -120,6 +123,9 @@ func (l *Log) Err() error {
 	defer l.mu.Unlock()
 	return l.lastErr
 }
+
+// Changed wakes one listener after this process has written to the log.
+func (l *Log) Changed() <-chan struct{} { return l.changed }
 
 // Close writes what is queued and releases the file.
 func (l *Log) Close() error {
@@ -259,6 +265,7 @@ func (l *Log) commit(batch []Entry) error {
 	}
 	l.head = head
 	l.commits++
+	signal(l.changed)
 	return nil
 }
 

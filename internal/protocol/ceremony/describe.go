@@ -44,7 +44,10 @@ func ShortIdentity(fingerprint digest.Digest) string { return fingerprint.String
 
 // Describe says exactly what the proposal does, for a person who is asked to
 // consent. It is derived from the proposal alone and leaves none of it out.
-func (p *Proposal) Describe() string {
+func (p *Proposal) Describe() string { return p.DescribeWith(nil) }
+
+// DescribeWith is Describe, with the names of the base epoch's members.
+func (p *Proposal) DescribeWith(names group.Names) string {
 	var b strings.Builder
 	row := func(label, format string, args ...any) {
 		fmt.Fprintf(&b, "%-13s %s\n", label, fmt.Sprintf(format, args...))
@@ -65,11 +68,11 @@ func (p *Proposal) Describe() string {
 	}
 	for _, s := range p.Seats {
 		if !s.Leaves() {
-			row(s.New.String(), "%s", s.describe())
+			row(s.New.String(), "%s", s.describe(names))
 		}
 	}
 	for _, party := range p.Departures() {
-		line := fmt.Sprintf("the present %s, identity %s", party, ShortIdentity(p.Base.Identity(party).Fingerprint()))
+		line := fmt.Sprintf("the present %s, identity %s", names.Of(party), ShortIdentity(p.Base.Identity(party).Fingerprint()))
 		if seat, ok := p.Find(p.Base.Identity(party).Fingerprint()); ok {
 			line += p.Seats[seat].at()
 		}
@@ -84,12 +87,14 @@ func (p *Proposal) Describe() string {
 	return b.String()
 }
 
-func (s *Seat) describe() string {
+func (s *Seat) describe(names group.Names) string {
 	switch {
 	case s.Newcomer():
 		return fmt.Sprintf("NEW, identity %s%s", ShortIdentity(s.Identity.Fingerprint()), s.at())
 	case s.Old != s.New:
-		return fmt.Sprintf("RENUMBERED: the present %s%s", s.Old, s.at())
+		return fmt.Sprintf("RENUMBERED: the present %s%s", names.Of(s.Old), s.at())
+	case names[s.Old] != "":
+		return fmt.Sprintf("%q stays%s", names[s.Old], s.at())
 	}
 	return "stays" + s.at()
 }
@@ -109,6 +114,19 @@ func (p *Proposal) Departures() []group.Party {
 	return slices.DeleteFunc(p.Base.Parties(), func(party group.Party) bool {
 		return slices.ContainsFunc(p.Seats, func(s Seat) bool { return s.Old == party && !s.Leaves() })
 	})
+}
+
+// Turnover lists, for a log, who joins in a reshare and who leaves.
+func (p *Proposal) Turnover(names group.Names) (joined, left []string) {
+	for _, s := range p.Seats {
+		if s.Newcomer() && p.Base != nil {
+			joined = append(joined, fmt.Sprintf("%s, identity %s", s.New, ShortIdentity(s.Identity.Fingerprint())))
+		}
+	}
+	for _, party := range p.Departures() {
+		left = append(left, fmt.Sprintf("%s, identity %s", names.Of(party), ShortIdentity(p.Base.Identity(party).Fingerprint())))
+	}
+	return joined, left
 }
 
 // trust says who could learn the key during the ceremony.

@@ -13,6 +13,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/service/witness"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/nodepb"
 )
@@ -35,8 +36,10 @@ type Status struct {
 
 // PartyStatus is the state of one party.
 type PartyStatus struct {
-	Party   group.Party `json:"party"`
-	Address string      `json:"address"`
+	Party group.Party `json:"party"`
+	// Name is what the party calls itself.
+	Name    string `json:"name,omitempty"`
+	Address string `json:"address"`
 	// Up says that the party answered this home. One that did not may still be
 	// Ready, if the coordinator reaches it.
 	Up    bool `json:"up"`
@@ -68,6 +71,12 @@ func (c *Client) Status(ctx context.Context, timeout time.Duration) *Status {
 		return errors.Join(errs...)
 	})
 	if home := c.home.Load(); home != nil {
+		names := witness.Names(home)
+		for i, p := range status.Parties {
+			if !p.Up {
+				status.Parties[i].Name = names[p.Party]
+			}
+		}
 		status.judgeRemovals(ceremony.NewLedger(home))
 	}
 	return status
@@ -107,6 +116,9 @@ func (s *Session) statusOf(ctx context.Context, p group.Party) PartyStatus {
 		status.err = transport.ErrWrongEpoch
 	}
 	status.Ready = status.Problem == ""
+	if group.CheckMemberName(reply.GetName()) == nil {
+		status.Name = reply.GetName()
+	}
 	for _, d := range reply.GetDetails() {
 		status.Details = append(status.Details, party.Detail{Name: d.GetName(), Value: d.GetValue()})
 	}

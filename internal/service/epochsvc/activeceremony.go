@@ -104,6 +104,7 @@ func (s *Service) sit(under *activeCeremony) (*ceremony.Certificate, error) {
 
 	entry := auditEntry(under.Proposal, under.asker)
 	entry.Detail = "takes part as " + under.Seats[seat].Name()
+	s.noteTurnover(&entry, under.Proposal)
 	if err := s.host.Audit.Append(s.life, entry); err != nil {
 		return nil, s.private(err)
 	}

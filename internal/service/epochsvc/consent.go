@@ -13,6 +13,7 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/service/witness"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/epochpb"
 )
@@ -73,6 +74,7 @@ func (s *Service) Propose(ctx context.Context, in *epochpb.ProposeRequest) (*epo
 		s.host.Log.Warn("a proposal awaits consent; see quorate consent", "operation", p.Operation.String(), "from", proposer.String(), "fingerprint", string(p.Fingerprint()))
 		return &epochpb.ProposeResponse{}, nil
 	}
+	s.noteTurnover(&entry, p)
 	if err := s.host.Audit.Append(ctx, entry); err != nil {
 		return nil, s.private(err)
 	}
@@ -105,6 +107,12 @@ func (s *Service) proposalOf(proposer group.Party, in *epochpb.ProposeRequest) (
 
 func auditEntry(p *ceremony.Proposal, asker string) audit.Entry {
 	return audit.Entry{Event: audit.Allowed, Operation: p.Operation.String(), Request: p.Hash().String(), Epoch: p.Epoch, Client: asker}
+}
+
+func (s *Service) noteTurnover(e *audit.Entry, p *ceremony.Proposal) {
+	if p.Operation == ceremony.Reshare {
+		e.Joined, e.Left = p.Turnover(witness.NamesBefore(s.host.Home, p))
+	}
 }
 
 // Approve records that a signer's operator agrees to p, in place of any earlier

@@ -31,6 +31,7 @@ import (
 	"github.com/quorate/quorate/internal/service/mpcsvc"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/service/receiptsvc"
+	"github.com/quorate/quorate/internal/service/witnesssvc"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/nodepb"
 )
@@ -275,8 +276,11 @@ func (n *Node) begin(e *epoch) (err error) {
 		inbox.Register(e.routes)
 		stopInbox = n.run(inbox)
 	}
+	heads := witnesssvc.New(e.env)
+	heads.Register(e.routes)
+	stopHeads := n.run(heads)
 	stop := n.run(e.service)
-	e.stop = sync.OnceFunc(func() { stopInbox(); stop() })
+	e.stop = sync.OnceFunc(func() { stopHeads(); stopInbox(); stop() })
 	return nil
 }
 

@@ -42,7 +42,7 @@ func (s statusService) Status(ctx context.Context, _ *nodepb.StatusRequest) (*no
 	e := s.node.current.Load()
 	status, hash := s.node.status(ctx, e), e.manifest.Hash()
 	reply := &nodepb.StatusResponse{
-		Epoch: e.manifest.Epoch, ManifestHash: hash[:], Problem: status.Problem,
+		Epoch: e.manifest.Epoch, ManifestHash: hash[:], Problem: status.Problem, Name: s.node.host.Home.Name(),
 		UptimeSeconds: uint64(time.Since(s.node.started).Seconds()),
 	}
 	for _, d := range status.Details {

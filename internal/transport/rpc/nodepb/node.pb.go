@@ -236,7 +236,9 @@ type StatusResponse struct {
 	Details       []*Detail `protobuf:"bytes,4,rep,name=details,proto3" json:"details,omitempty"`
 	UptimeSeconds uint64    `protobuf:"varint,5,opt,name=uptime_seconds,json=uptimeSeconds,proto3" json:"uptime_seconds,omitempty"`
 	// What this party knows of the peers that it depends on.
-	Peers         []*PeerState `protobuf:"bytes,6,rep,name=peers,proto3" json:"peers,omitempty"`
+	Peers []*PeerState `protobuf:"bytes,6,rep,name=peers,proto3" json:"peers,omitempty"`
+	// What its operator calls it, if anything.
+	Name          string `protobuf:"bytes,7,opt,name=name,proto3" json:"name,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -311,6 +313,13 @@ func (x *StatusResponse) GetPeers() []*PeerState {
 		return x.Peers
 	}
 	return nil
+}
+
+func (x *StatusResponse) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
 }
 
 // Detail is one fact for an operator, such as the size of a pool.
@@ -841,14 +850,15 @@ const file_quorate_v1_node_proto_rawDesc = "" +
 	"\bevidence\x18\x01 \x01(\fR\bevidence\"\r\n" +
 	"\vPingRequest\"\x0e\n" +
 	"\fPingResponse\"\x0f\n" +
-	"\rStatusRequest\"\xe7\x01\n" +
+	"\rStatusRequest\"\xfb\x01\n" +
 	"\x0eStatusResponse\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12#\n" +
 	"\rmanifest_hash\x18\x02 \x01(\fR\fmanifestHash\x12\x18\n" +
 	"\aproblem\x18\x03 \x01(\tR\aproblem\x12,\n" +
 	"\adetails\x18\x04 \x03(\v2\x12.quorate.v1.DetailR\adetails\x12%\n" +
 	"\x0euptime_seconds\x18\x05 \x01(\x04R\ruptimeSeconds\x12+\n" +
-	"\x05peers\x18\x06 \x03(\v2\x15.quorate.v1.PeerStateR\x05peers\"2\n" +
+	"\x05peers\x18\x06 \x03(\v2\x15.quorate.v1.PeerStateR\x05peers\x12\x12\n" +
+	"\x04name\x18\a \x01(\tR\x04name\"2\n" +
 	"\x06Detail\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value\";\n" +

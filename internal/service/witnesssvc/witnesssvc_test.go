@@ -1,0 +1,166 @@
+package witnesssvc_test
+
+import (
+	"errors"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/quorate/quorate/internal/home/audit"
+	"github.com/quorate/quorate/internal/home/store"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/service/servicetest"
+	"github.com/quorate/quorate/internal/service/witness"
+	"github.com/quorate/quorate/internal/service/witnesssvc"
+	"github.com/quorate/quorate/internal/transport/rpc/evidencepb"
+)
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func refused(t *testing.T, err error, text string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), text) {
+		t.Fatalf("got %v, want %q", err, text)
+	}
+}
+
+// verify holds a member's log against what the others say, as audit verify --ask does.
+func verify(t *testing.T, m *servicetest.Machine, archives ...audit.Records) (witnessed uint64, err error) {
+	t.Helper()
+	env, judge, testimony := m.Env(), witness.NewJudge(m.Home), witness.Testimony{}
+	for _, a := range witnesssvc.Ask(t.Context(), env.Manifest, env.Party, env.Dial) {
+		for _, h := range a.Heads {
+			if judge.Own(h) {
+				testimony[h] = a.Witness.String()
+			}
+		}
+	}
+	_, witnessed, err = testimony.Verify("", audit.Read(m.Home.Path(store.AuditFile)), archives)
+	return witnessed, err
+}
+
+func TestALogThatItsHolderCutsOrRewritesIsCaught(t *testing.T) {
+	servicetest.Run(t, servicetest.Plan(group.ProfileCoordinator, 2, 3), func(t *testing.T, g *servicetest.Group) {
+		cheat := g.Start().Signer(3)
+		check(t, cheat.Home.SetName("Mallory"))
+		check(t, g.Signer(1).Home.SetName("Ada"))
+		g.Client().MustSign("proper", 2, 3)
+		time.Sleep(time.Minute)
+		path := cheat.Home.Path(store.AuditFile)
+		early, err := os.ReadFile(path)
+		check(t, err)
+		g.Client().MustSign("to be hidden", 2, 3)
+		time.Sleep(time.Minute)
+		if witnessed, err := verify(t, cheat); err != nil || witnessed != 4 {
+			t.Fatalf("witnessed up to %d: %v", witnessed, err)
+		}
+
+		cheat.Stop()
+		check(t, os.Rename(path, path+".old"))
+		check(t, os.WriteFile(path, early, 0o600))
+		check(t, os.RemoveAll(cheat.Home.Path(witness.Dir)))
+		_, err = verify(t, cheat)
+		refused(t, err, "ends at entry 2, but once reached entry 4")
+
+		// It signs the other history, and more of it, in later epochs and in another place.
+		cheat.Start()
+		check(t, g.Signer(1).Refresh())
+		time.Sleep(time.Minute)
+		check(t, g.Signer(2).Reshare(ceremony.Change{Remove: []int{1}}))
+		g.Client().MustSign("later")
+		time.Sleep(time.Minute)
+		_, err = verify(t, cheat)
+		refused(t, err, `rewritten at or before entry 4`)
+		refused(t, err, `signer-3 "Mallory" signed`)
+		_, err = verify(t, cheat, audit.ReadFile(path+".old"))
+		check(t, err)
+
+		honest := g.Signer(2)
+		if witnessed, err := verify(t, honest); err != nil || witnessed != uint64(len(honest.Audit())) {
+			t.Fatalf("witnessed up to %d: %v", witnessed, err)
+		}
+		if name := witness.Names(honest.Home)[group.Signer(1)]; g.Signer(1) != cheat || name != "Mallory" {
+			t.Errorf("signer-1 is now called %q", name)
+		}
+		for what, holds := range map[string]func(audit.Entry) bool{
+			"the break":  func(e audit.Entry) bool { return strings.Contains(e.Detail, "does not continue from entry 4") },
+			"the leaver": func(e audit.Entry) bool { return len(e.Left) == 1 && strings.HasPrefix(e.Left[0], `signer-1 "Ada"`) },
+		} {
+			if !slices.ContainsFunc(honest.Audit(), holds) {
+				t.Errorf("the witness's log lacks %s", what)
+			}
+		}
+	})
+}
+
+func TestNoCheaterGetsAnotherAccused(t *testing.T) {
+	servicetest.Run(t, servicetest.Plan(group.ProfileCoordinator, 2, 3), func(t *testing.T, g *servicetest.Group) {
+		g.Start().Client().MustSign("proper", 1, 2)
+		time.Sleep(time.Minute)
+		env := g.Signer(3).Env()
+		forge := func(p group.Party, size uint64) *witness.Head {
+			h, err := witness.Claim{Epoch: 1, Manifest: env.Manifest.Hash(), Party: p, Checkpoint: audit.Checkpoint{Size: size}}.Sign(env.Identity)
+			check(t, err)
+			return h
+		}
+		show := func(h *witness.Head, from uint64) error {
+			_, err := evidencepb.NewWitnessClient(env.Dial(group.Signer(2))).Show(t.Context(), &evidencepb.ShowHeadRequest{Head: h.Marshal(), From: from})
+			return err
+		}
+		refused(t, show(forge(group.Signer(1), 9), 2), "another member's")
+
+		// As a witness it makes up a head, and claims to have a later one than there is.
+		_, err := witness.In(env.Home, 1).Take(forge(group.Signer(1), 9), 2, nil)
+		check(t, err)
+		_, err = verify(t, g.Signer(1))
+		check(t, err)
+		g.Client().MustSign("later", 1, 2)
+		time.Sleep(time.Minute)
+		if witnessed, err := verify(t, g.Signer(1)); err != nil || witnessed != 4 {
+			t.Fatalf("witnessed up to %d: %v", witnessed, err)
+		}
+
+		// Nor can it fill a witness's disk, or push its own first head out.
+		for size := range uint64(witness.MaxLogs) {
+			time.Sleep(time.Second)
+			check(t, show(forge(env.Party, size+1), size))
+		}
+		refused(t, show(forge(env.Party, 99), witness.MaxLogs), witness.ErrFull.Error())
+		var errs []error
+		for range 20 {
+			errs = append(errs, show(forge(env.Party, 99), 0))
+		}
+		refused(t, errors.Join(errs...), "over the limit")
+	})
+}
+
+func TestAMemberCallsFewAndThenNone(t *testing.T) {
+	servicetest.Run(t, servicetest.Plan(group.ProfileCoordinator, 2, 7), func(t *testing.T, g *servicetest.Group) {
+		recorded := g.Start().Record(g.Signer(1), nil)
+		shown := func() (n int) {
+			for _, m := range recorded() {
+				if _, ok := m.Body.(*evidencepb.ShowHeadRequest); ok {
+					n++
+				}
+			}
+			return n
+		}
+		g.Client().MustSign("release", 1, 2)
+		for _, want := range []int{3, 6, 7} {
+			if time.Sleep(10 * time.Second); shown() != want {
+				t.Fatalf("%d calls, want %d", shown(), want)
+			}
+		}
+		if time.Sleep(3 * time.Minute); shown() != 7 {
+			t.Errorf("%d calls when idle", shown()-7)
+		}
+	})
+}
