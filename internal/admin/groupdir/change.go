@@ -201,6 +201,23 @@ func (s *unlockedHomes) copyPolicy(to *store.Home, p *ceremony.Proposal) error {
 	return addressbook.AddLimited(to, p, rules)
 }
 
+// policyModel returns first, unless only another signer asks for a person: a
+// newcomer that did not could complete a quorum that needs none.
+func (s *unlockedHomes) policyModel(first *store.Home) *store.Home {
+	homes := []*store.Home{first}
+	for i := range s.base.Signers() {
+		if h, ok := s.present[group.Signer(i+1)]; ok {
+			homes = append(homes, h.ledger.Home())
+		}
+	}
+	for _, home := range homes {
+		if rules, err := policy.Load(home.Path(store.PolicyFile)); err == nil && rules.AsksForPerson() {
+			return home
+		}
+	}
+	return first
+}
+
 func (s *unlockedHomes) proposeReshare(c Change) (*ceremony.Proposal, error) {
 	plan, added, err := s.plan(c)
 	if err != nil {
@@ -212,11 +229,11 @@ func (s *unlockedHomes) proposeReshare(c Change) (*ceremony.Proposal, error) {
 	if err != nil {
 		return nil, err
 	}
-	rules, err := policy.Load(model.Path(store.PolicyFile))
+	s.model, s.memory = s.policyModel(model), int64(settings.Pool.Memory)
+	rules, err := policy.Load(s.model.Path(store.PolicyFile))
 	if err != nil {
 		return nil, err
 	}
-	s.model, s.memory = model, int64(settings.Pool.Memory)
 	s.terms.Clients, s.terms.Addresses = addressbook.Clients(rules), maps.Clone(settings.Peers)
 	if len(plan.Replace)+added == 0 {
 		return ceremony.ProposeReshare(s.base, plan, s.terms)

@@ -16,6 +16,7 @@ import (
 
 	"github.com/quorate/quorate/internal/home/config"
 	"github.com/quorate/quorate/internal/home/keydir"
+	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/group/grouptest"
@@ -260,5 +261,15 @@ func TestCancelledCeremonyLeavesTheEpoch(t *testing.T) {
 	}
 	if m := whole(t, dir, first.Key); m.Epoch != 1 || len(secretFiles(t, dir)) != 5 {
 		t.Errorf("epoch %d, with secrets in %q", m.Epoch, secretFiles(t, dir))
+	}
+}
+
+func TestANewcomerToAMixedGroupAsksForAPerson(t *testing.T) {
+	dir, _ := newDir(t)
+	path := filepath.Join(dir, "signer-3", store.PolicyFile)
+	check(t, os.WriteFile(path, []byte("version = 1\n[sign]\napproval = \"person\"\n"), 0o600))
+	must(Reshare(t.Context(), dir, Change{Replace: []group.Party{group.Signer(3)}}, options()))
+	if !must(policy.Load(path)).AsksForPerson() {
+		t.Error("the new signer-3 signs by itself")
 	}
 }

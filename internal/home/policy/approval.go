@@ -34,6 +34,12 @@ func (r *Rules) NeedsPerson(k kind.Kind) (bool, error) {
 	return r.Person || person, nil
 }
 
+// AsksForPerson reports whether any of the rules need the operator's approval.
+func (p *Policy) AsksForPerson() bool {
+	asks := func(r Rules) bool { return r.Person || slices.Contains(slices.Collect(maps.Values(r.Kinds)), true) }
+	return asks(p.shared) || slices.ContainsFunc(p.Clients, func(c *Client) bool { return asks(c.Rules) })
+}
+
 // approval is the value of that key.
 type approval struct{ person bool }
 

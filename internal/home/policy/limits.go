@@ -3,6 +3,7 @@ package policy
 import (
 	"bytes"
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -13,10 +14,12 @@ import (
 // limitsTable is the part of a client's rules that one party may suggest to
 // another. It leaves out what would run a program there, or approve for a person.
 type limitsTable struct {
-	Contexts   *[]string `toml:"contexts,omitempty"`
-	MaxSize    string    `toml:"max_size,omitempty"`
-	Rate       string    `toml:"rate,omitempty"`
-	ExternalMu *bool     `toml:"external_mu,omitempty"`
+	Contexts   *[]string          `toml:"contexts,omitempty"`
+	MaxSize    string             `toml:"max_size,omitempty"`
+	Rate       string             `toml:"rate,omitempty"`
+	ExternalMu *bool              `toml:"external_mu,omitempty"`
+	Approval   string             `toml:"approval,omitempty"`
+	Kinds      *map[string]string `toml:"kinds,inline,omitempty"`
 }
 
 // limits has only what narrows the default policy of a key.
@@ -32,6 +35,18 @@ func (c *Client) limits(externalMu bool) (t limitsTable) {
 	}
 	if externalMu && !c.ExternalMu {
 		t.ExternalMu = new(false)
+	}
+	if c.Person {
+		t.Approval = "person"
+	}
+	if c.Kinds != nil {
+		kinds := map[string]string{}
+		for k, person := range c.Kinds {
+			if kinds[string(k)] = "allow"; person {
+				kinds[string(k)] = "person"
+			}
+		}
+		t.Kinds = &kinds
 	}
 	return t
 }
@@ -51,11 +66,25 @@ func (c *Client) DescribeLimits(externalMu bool) string {
 	if externalMu && c.ExternalMu {
 		parts = append(parts, "external μ")
 	}
+	if c.Kinds != nil {
+		var kinds []string
+		for _, k := range slices.Sorted(maps.Keys(c.Kinds)) {
+			if c.Kinds[k] {
+				k += " (with a person)"
+			}
+			kinds = append(kinds, string(k))
+		}
+		parts = append(parts, fmt.Sprint("only the kinds ", kinds))
+	}
+	if c.Person {
+		parts = append(parts, "only with a person's approval")
+	}
 	return strings.Join(parts, ", ")
 }
 
 // WithLimits returns the text of a policy with more clients, each with its
-// contexts, size, rate and rule on external μ. externalMu is the key's own rule.
+// contexts, size, rate, kinds and rules on external μ and on approval. externalMu
+// is the key's own rule.
 func WithLimits(text []byte, externalMu bool, clients ...*Client) ([]byte, error) {
 	text = slices.Clone(text)
 	for _, c := range clients {
