@@ -75,6 +75,9 @@ func (p Puppet) Reserve(r *request.Request) error {
 	return err
 }
 
+// Keeps reports whether the message of a reserved request is going to be stored.
+func (p Puppet) Keeps(r *request.Request) bool { return p.s.arriving[r.Hash()].hasMessage }
+
 // A Disk is the store in a server's home.
 type Disk struct{ Home *store.Home }
 

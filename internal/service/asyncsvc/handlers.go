@@ -81,12 +81,14 @@ func (s *server) reserve(d *openRequest) (*openRequest, error) {
 	if asyncclient.IsLong(d.request) {
 		room = filed.MaxHeldLong
 	}
+	ownRoom := room / 2
 	for _, other := range others {
-		if other.request.Client.Equal(d.request.Client) {
-			own++
-		}
+		var size int64
 		if other.hasMessage && asyncclient.IsLong(other.request) == asyncclient.IsLong(d.request) {
-			room -= other.request.Size
+			size = other.request.Size
+		}
+		if room -= size; other.request.Client.Equal(d.request.Client) {
+			own, ownRoom = own+1, ownRoom-size
 		}
 	}
 	const next = "cancel one or wait for one to end"
@@ -97,9 +99,11 @@ func (s *server) reserve(d *openRequest) (*openRequest, error) {
 		return nil, refusef("this client has %d open requests, which is the limit; %s", own, next)
 	case len(others) >= filed.MaxOpen:
 		return nil, refusef("there are %d open requests, which is the limit; %s", len(others), next)
-	case !d.hasMessage || d.request.Size <= room:
+	case !d.hasMessage || d.request.Size <= min(room, ownRoom):
 	case asyncclient.IsLong(d.request):
 		d.hasMessage = false // Its signers bring their own copies.
+	case d.request.Size > ownRoom:
+		return nil, refusef("the messages of this client's open requests would exceed %d MiB, which is the limit; %s", filed.MaxHeld/2>>20, next)
 	default:
 		return nil, refusef("the messages of the open requests would exceed %d MiB, which is the limit; %s", filed.MaxHeld>>20, next)
 	}

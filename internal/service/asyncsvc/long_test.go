@@ -77,9 +77,9 @@ func TestLongMessageIsStreamed(t *testing.T) {
 func TestLongMessageWithoutRoomIsCheckedButNotKept(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := newGroup(t, 2, 3)
-		// An upload that has only begun takes the room.
+		// An upload that has only begun takes the client's room.
 		other := g.request(request.Input{Message: request.Bytes(nil)}, time.Hour)
-		other.Size = filed.MaxHeldLong - async.MaxMessage
+		other.Size = filed.MaxHeldLong/2 - async.MaxMessage
 		g.resign(other)
 		for i := range servers {
 			upload, err := g.direct(g.Client().Machine, i).File(t.Context())

@@ -25,8 +25,6 @@ import (
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
 
-const sweepEvery = time.Hour
-
 // A server is one of the two that gather approvals and sign. Neither takes the
 // other's word for anything but giving up.
 type server struct {
@@ -42,6 +40,8 @@ type server struct {
 	// ready tells the leader that a request may have a set to try.
 	ready chan struct{}
 	runs  runs
+	// sweepDue asks for a sweep before its time.
+	sweepDue chan struct{}
 
 	// mu is never held while a request's is taken.
 	mu       sync.Mutex
@@ -50,12 +50,14 @@ type server struct {
 	arriving map[digest.Digest]*openRequest
 	// news changes when a request is paired or has ended.
 	news changeSignal
+	// retired counts the requests that have been closed.
+	retired int
 }
 
 func newServer(env *party.Env) (*server, error) {
 	s := &server{
 		env: env, self: env.Party.Index - 1, store: noStore{},
-		filed: make(chan *openRequest, filed.MaxOpen), ready: make(chan struct{}, 1),
+		filed: make(chan *openRequest, filed.MaxOpen), ready: make(chan struct{}, 1), sweepDue: make(chan struct{}, 1),
 		requests: map[digest.Digest]*openRequest{}, arriving: map[digest.Digest]*openRequest{}, news: newChangeSignal(),
 	}
 	s.peer = asyncpb.NewAsyncClient(env.Dial(servers[1-s.self]))
@@ -102,13 +104,7 @@ func (s *server) Run(ctx context.Context) error {
 		work.Go(func() { s.follow(ctx) })
 	}
 	if disk, ok := s.store.(diskStore); ok {
-		work.Go(func() {
-			for again := true; again; again = asyncclient.Sleep(ctx, sweepEvery) {
-				if err := disk.sweep(time.Now()); err != nil {
-					s.env.Log.Warn("cannot remove old requests", "error", err)
-				}
-			}
-		})
+		work.Go(func() { s.keepSwept(ctx, disk) })
 	}
 	for {
 		select {
@@ -252,6 +248,9 @@ func (s *server) retire(ctx context.Context, d *openRequest) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.requests, d.id)
+	if s.retired++; s.retired%sweepAfter == 0 {
+		nudge(s.sweepDue)
+	}
 }
 
 // record writes the ending to the logs. Admit has recorded the request.

@@ -27,10 +27,6 @@ import (
 )
 
 const (
-	// MaxEndedPerClient is how many of one client's ended requests a member keeps.
-	// The earliest to end go first, at the next sweep.
-	MaxEndedPerClient = 1024
-
 	// lookEvery is how soon a member sees what its operator has decided.
 	lookEvery = 250 * time.Millisecond
 	// idleEvery is how soon it sees a request that another process has filed.
@@ -168,7 +164,7 @@ func (s *Service) sweep(earlier error) (kept int, err error) {
 	later := map[digest.Digest]int{}
 	for _, r := range ended {
 		client := r.Client.Fingerprint()
-		if later[client]++; later[client] > MaxEndedPerClient || time.Since(r.Deadline) >= filed.KeepEnded {
+		if later[client]++; later[client] > filed.MaxEndedPerClient || time.Since(r.Deadline) >= filed.KeepEnded {
 			err = errors.Join(err, s.box.Forget(r))
 		} else {
 			kept++

@@ -12,7 +12,6 @@ import (
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/client"
-	"github.com/quorate/quorate/internal/service/inboxsvc"
 	"github.com/quorate/quorate/internal/service/servicetest"
 	"github.com/quorate/quorate/internal/transport/rpc/inboxpb"
 )
@@ -97,7 +96,7 @@ func TestOneClientsEndedRequestsAreBounded(t *testing.T) {
 	alone(t, func(t *testing.T, g testGroup) {
 		m, other := g.Signer(1), g.AddClient("other")
 		m.Stop()
-		for i := range inboxsvc.MaxEndedPerClient + 3 {
+		for i := range filed.MaxEndedPerClient + 3 {
 			f := g.filing(map[bool]*servicetest.Client{true: other, false: g.Client()}[i == 0], 0)
 			dir := m.Home.Path("inbox/ended/" + f.Hash().String())
 			check(t, os.MkdirAll(dir, 0o700))
@@ -105,7 +104,7 @@ func TestOneClientsEndedRequestsAreBounded(t *testing.T) {
 		}
 		m.Start()
 		time.Sleep(time.Second)
-		if ended, err := m.Env().Inbox().Ended(); err != nil || len(ended) != inboxsvc.MaxEndedPerClient+1 {
+		if ended, err := m.Env().Inbox().Ended(); err != nil || len(ended) != filed.MaxEndedPerClient+1 {
 			t.Errorf("%d are kept: %v", len(ended), err)
 		}
 	})

@@ -24,13 +24,17 @@ const (
 	MaxOpenPerClient = 64  // of them, from one client
 
 	// MaxHeld bounds the bytes of their messages of up to MaxShort, and MaxHeldLong
-	// those of the longer ones, so that neither kind crowds out the other.
+	// those of the longer ones, so that neither kind crowds out the other. One
+	// client may have half of each.
 	MaxShort, MaxHeld, MaxHeldLong = 64 << 20, 1 << 30, 16 << 30
 
 	// DefaultWindow is how long people have to approve, if the client does not say.
 	DefaultWindow = 24 * time.Hour
 	// KeepEnded is how long after its deadline a request's ending can be fetched.
 	KeepEnded = 7 * 24 * time.Hour
+	// MaxEndedPerClient is how many of one client's ended requests are kept. The
+	// earliest to end go first, at the next sweep.
+	MaxEndedPerClient = 1024
 )
 
 // A Keeper is the parties that keep a group's requests, as a client or a signer
