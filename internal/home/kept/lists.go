@@ -129,27 +129,43 @@ func (b *Book) enter(tx *boltfile.Tx, client digest.Digest, l *list, all []*list
 	return append(slices.DeleteFunc(all, func(old *list) bool { return bytes.Equal(old.id, l.id) }), l), err
 }
 
+// follows returns the lists that bind l's issuer, or refuses l if it is behind one.
+func (l *list) follows(tx *boltfile.Tx) ([]*list, error) {
+	all, err := binding(tx, l.issuer)
+	for _, old := range all {
+		if err := l.behind(tx, old); err != nil {
+			return nil, fault.Refused(fmt.Errorf("%w: %w; run `quorate ca recover`, or if that list was bad, have the operator run `quorate ca override`", ErrBehind, err))
+		}
+	}
+	return all, err
+}
+
+// CheckCRL holds a TBSCertList against those that bind now, and keeps nothing.
+func (b *Book) CheckCRL(ctx context.Context, body []byte) error {
+	l, unreadable := parseList(body)
+	return b.read(ctx, func(tx *boltfile.Tx) error {
+		if unreadable == nil {
+			_, err := l.follows(tx)
+			return err
+		}
+		if issuers, err := keys(tx, lists); len(issuers) == 0 {
+			return err
+		}
+		return fault.Refused(fmt.Errorf("this signer cannot hold the CRL against those that it keeps: %w", unreadable))
+	})
+}
+
 // AdmitCRL keeps a TBSCertList before the signer helps to sign it, or refuses it.
 // The caller tells settle how the signer's part ended.
 func (b *Book) AdmitCRL(ctx context.Context, client digest.Digest, body []byte) (settle func(failure error) error, err error) {
 	l, unreadable := parseList(body)
 	if unreadable != nil {
-		return func(error) error { return nil }, b.read(ctx, func(tx *boltfile.Tx) error {
-			if issuers, err := keys(tx, lists); len(issuers) == 0 {
-				return err
-			}
-			return fault.Refused(fmt.Errorf("this signer cannot hold the CRL against those that it keeps: %w", unreadable))
-		})
+		return func(error) error { return nil }, b.CheckCRL(ctx, body)
 	}
 	err = b.write(ctx, func(tx *boltfile.Tx) error {
-		all, err := binding(tx, l.issuer)
+		all, err := l.follows(tx)
 		if err != nil {
 			return err
-		}
-		for _, old := range all {
-			if err := l.behind(tx, old); err != nil {
-				return fault.Refused(fmt.Errorf("%w: %w; run `quorate ca recover`, or if that list was bad, have the operator run `quorate ca override`", ErrBehind, err))
-			}
 		}
 		if all, err = b.enter(tx, client, l, all, true); err != nil {
 			return err

@@ -153,6 +153,11 @@ func (s *Service) take(r *inbox.Record, statements [][]byte) (*inbox.Record, err
 		if err := statement.Verify(s.env.Manifest, r.Request); err != nil {
 			return nil, err
 		}
+		// Only the operator's command opens this signer's gate. An approval that comes
+		// back from outside is for a request whose ending it may have forgotten.
+		if statement.Act == request.Approval && group.Signer(statement.Signer) == s.env.Party {
+			continue
+		}
 		if err := s.box.Add(r, statement); err != nil && !errors.Is(err, fs.ErrExist) {
 			return nil, err
 		}

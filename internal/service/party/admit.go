@@ -57,7 +57,7 @@ func (e *Env) AdmitInPerson(ctx context.Context, req *request.Request, message i
 
 func (e *Env) admit(ctx context.Context, c *policy.Case, message io.Reader) (*Admission, error) {
 	message, seen := e.watch(c.Request, message)
-	verdict, err := e.Vet(ctx, c, message)
+	verdict, err := e.vet(ctx, c, message)
 	if err != nil {
 		return nil, err
 	}
@@ -84,9 +84,9 @@ func (e *Env) admit(ctx context.Context, c *policy.Case, message io.Reader) (*Ad
 	return &Admission{Mu: c.Mu, Client: entry.Client, Person: person, log: e.Audit, entry: entry, settle: settle}, nil
 }
 
-// Vet makes Admit's checks and records a refusal, but permits nothing. It
+// vet makes Admit's checks and records a refusal, but permits nothing. It
 // completes c, of which the caller gives the request and the occasion.
-func (e *Env) Vet(ctx context.Context, c *policy.Case, message io.Reader) (verdict policy.Verdict, err error) {
+func (e *Env) vet(ctx context.Context, c *policy.Case, message io.Reader) (verdict policy.Verdict, err error) {
 	req := c.Request
 	c.Kind = func() (k kind.Kind, err error) {
 		k, message, err = kind.Of(req, message)

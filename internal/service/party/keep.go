@@ -7,7 +7,9 @@ import (
 	"io"
 
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/home/audit"
 	"github.com/quorate/quorate/internal/home/kept"
+	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/home/policy/kind"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
@@ -63,9 +65,32 @@ func (e *Env) keep(ctx context.Context, req *request.Request, seen *sighting) (s
 			}
 		}
 	}
+	return settle, e.bookError(ctx, err)
+}
+
+// bookError logs a failure of the book itself, and returns what a peer is told.
+func (e *Env) bookError(ctx context.Context, err error) error {
 	if err != nil && !errors.Is(err, fault.ErrRefused) && ctx.Err() == nil {
 		e.Log.Error("cannot keep a certificate or CRL", "error", err)
-		err = fault.Refused(errNotKept)
+		return fault.Refused(errNotKept)
 	}
-	return settle, err
+	return err
+}
+
+// Vet is vet for a request that is to be signed later. It also refuses a CRL that
+// is behind the book now, but the CRL binds nothing until Admit.
+func (e *Env) Vet(ctx context.Context, c *policy.Case, message io.Reader) (policy.Verdict, error) {
+	message, seen := e.watch(c.Request, message)
+	verdict, err := e.vet(ctx, c, message)
+	if err != nil || seen.Len() == 0 {
+		return verdict, err
+	}
+	k, _, err := kind.Of(c.Request, bytes.NewReader(seen.Bytes()))
+	if k == kind.CRL {
+		err = e.Kept().CheckCRL(ctx, seen.Bytes())
+	}
+	if err = e.bookError(ctx, err); err != nil {
+		e.Audit.Note(audit.ForRequest(c.Request, e.Manifest.Epoch, verdict.Client).With(audit.Refused, err.Error()))
+	}
+	return verdict, err
 }
