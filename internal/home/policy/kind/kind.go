@@ -21,7 +21,8 @@ const (
 	CSR         Kind = "csr"
 	CMS         Kind = "cms"
 	JWS         Kind = "jws"
-	// Other is none of the above, to any verifier.
+	// Other is none of the above, to any verifier. CMS without signed attributes
+	// signs the file itself, so it has no kind of its own.
 	Other Kind = "other"
 	// Unknown could be any of them, or some other signed ASN.1 structure.
 	Unknown Kind = "unknown"
