@@ -159,7 +159,7 @@ func (w *world) killAt(step int64, record *ca.Record, command func(*ca.Authority
 	var sent, killed atomic.Bool
 	left = w.newRecord()
 	undo := w.Tap(nil, nil, func(m *servicetest.Message) {
-		if strings.Contains(m.Method, ".Node/") || strings.Contains(m.Method, ".Epochs/") {
+		if strings.Contains(m.Method, ".Node/") || strings.Contains(m.Method, ".Epochs/") || strings.Contains(m.Method, ".Witness/") {
 			return
 		}
 		if m.To == w.Client().Machine && strings.HasPrefix(fmt.Sprint(m.Body), "signed:") {

@@ -23,7 +23,7 @@ func must(t testing.TB, err error) {
 // TestGuides runs each page's commands. The tests of internal/dev/dist follow
 // guides/go-tls.md, which needs the module published.
 func TestGuides(t *testing.T) {
-	for _, page := range []string{"guides/root-ca", "guides/release-signing", "guides/import-key", "audit", "cms-jose"} {
+	for _, page := range []string{"guides/root-ca", "guides/release-signing", "guides/import-key", "audit", "receipts", "cms-jose"} {
 		t.Run(filepath.Base(page), func(t *testing.T) {
 			tools, port := t.TempDir(), strconv.Itoa(daemontest.FreePorts(t, 4))
 			must(t, os.Symlink(openssltest.Path(t), filepath.Join(tools, "openssl")))
