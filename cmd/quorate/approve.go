@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/protocol/async"
 	"github.com/quorate/quorate/internal/service/approvals"
+	"github.com/quorate/quorate/internal/service/approvals/approvalpage"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 )
@@ -79,11 +80,10 @@ and writes the approval to a file for "quorate request deliver".`,
 			return usagef(cmd, "give a request's ID, a request FILE or --page; quorate pending lists the ids")
 		case !*page && cmd.Flags().Changed("listen"):
 			return usagef(cmd, "--listen goes with --page")
+		case *page:
+			return f.servePage(cmd, *listen)
 		}
 		return f.withApprover(func(a *approver) error {
-			if *page {
-				return servePage(cmd, a, *listen)
-			}
 			return own.open(func() error { return f.approve(cmd, a, args, own, *yes) })
 		})
 	}
@@ -279,15 +279,30 @@ func (f *deciding) send(cmd *cobra.Command, a *approver, c *candidate, e *async.
 		}
 		return state.Progress, nil
 	case f.out == "":
-		return a.async.Client().Deliver(cmd.Context(), e)
+		return a.async.Deliver(cmd.Context(), c.Request, e)
 	case f.out == stdio:
 		return nil, writeOutput(cmd, stdio, e.Encode())
 	}
 	return nil, atomicfile.Create(f.out, e.Encode(), 0o644)
 }
 
-func servePage(cmd *cobra.Command, a *approver, address string) error {
-	page, err := a.reviewer.Page(address)
+func (t *target) servePage(cmd *cobra.Command, address string) (err error) {
+	home, err := t.unlockHome()
+	if err != nil {
+		return err
+	}
+	desk, err := approvals.OpenDesk(home, func() (*approvals.Reviewer, func() error, error) {
+		a, release, err := openApprover(home)
+		if err != nil {
+			return nil, nil, err
+		}
+		return a.reviewer, release, nil
+	})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, desk.Close()) }()
+	page, err := approvalpage.Listen(address, desk)
 	if err != nil {
 		return fault.Input(err)
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
@@ -45,21 +46,30 @@ func (t *target) withApprover(use func(*approver) error) error {
 	if err != nil {
 		return err
 	}
-	env, release, err := node.OpenEnv(home, transport.TCP{})
+	a, release, err := openApprover(home)
 	if err != nil {
 		return err
 	}
-	a := &approver{party: env.Party, manifest: env.Manifest}
+	return errors.Join(use(a), release())
+}
+
+// openApprover opens the home's current epoch.
+func openApprover(home *store.Home) (a *approver, release func() error, err error) {
+	env, release, err := node.OpenEnv(home, transport.TCP{})
+	if err != nil {
+		return nil, nil, err
+	}
+	a = &approver{party: env.Party, manifest: env.Manifest}
 	if env.Manifest.Profile != group.ProfileAsync {
 		a.operator, err = inboxsvc.NewOperator(env)
 		a.reviewer = approvals.NewReviewer(env, a.operator)
 	} else if a.async, err = asyncsvc.NewApprover(env); err == nil {
 		a.reviewer = approvals.NewReviewer(env, a.async.Inbox())
 	}
-	if err == nil {
-		err = use(a)
+	if err != nil {
+		return nil, nil, errors.Join(err, release())
 	}
-	return errors.Join(err, release())
+	return a, release, nil
 }
 
 // A candidate is a request that a signer has named.

@@ -36,9 +36,15 @@ const (
 type Records = iter.Seq2[Record, error]
 
 // Read returns the entries of the log at path. A daemon may be writing it.
-func Read(path string) Records {
+func Read(path string) Records { return ReadAfter(path, Head{}) }
+
+// ReadAfter is Read for the entries that follow one that was read before.
+func ReadAfter(path string, after Head) Records {
+	if after.Seq == 0 {
+		after = genesis()
+	}
 	return func(yield func(Record, error) bool) {
-		for head, more := genesis(), true; more; {
+		for head, more := after, true; more; {
 			values, rest, err := readChunk(path, head.Seq+1)
 			for _, v := range values {
 				r, err := head.followStored(v)

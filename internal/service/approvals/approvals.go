@@ -14,6 +14,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 )
 
@@ -25,6 +26,8 @@ type Inbox interface {
 	List(ctx context.Context) ([]*Waiting, error)
 	// Get returns one open request, with its message if that is kept.
 	Get(ctx context.Context, id digest.Digest) (*Waiting, error)
+	// State returns how a request stands, open or ended.
+	State(ctx context.Context, id digest.Digest) (*filed.State, error)
 	// Approve applies the signer's policy, checks the message, and sends the
 	// approval. own is the signer's copy of the message, or nil for the kept one.
 	Approve(ctx context.Context, id digest.Digest, own *request.Message) error

@@ -45,7 +45,7 @@ func (v *Reviewer) sheet(w *Waiting) *review.Sheet {
 	s := &review.Sheet{
 		ID: r.Hash().String(), Client: "unknown", ClientKey: r.Client.Fingerprint().String(),
 		Reason: review.Text(r.Reason), Name: review.Text(r.Name), Context: review.Text(r.Context), Deadline: r.Deadline,
-		Mode: v.env.Manifest.Params().Name, Size: r.Size, SHA256: hex.EncodeToString(r.SHA256[:]), Progress: w.Progress,
+		Mode: v.env.Manifest.Params().Name, Size: r.Size, SHA256: hex.EncodeToString(r.SHA256[:]), Progress: w.Progress, ByPolicy: w.ByPolicy,
 	}
 	switch {
 	case r.External:
@@ -90,7 +90,7 @@ func (v *Reviewer) Review(ctx context.Context, w *Waiting, own *request.Message)
 		if err != nil {
 			return err
 		}
-		s.Content = new(capture.Content())
+		s.Describe(capture.Content())
 		if client, err := v.env.Policy.Client(r.Client.Fingerprint()); err == nil {
 			if _, err := client.NeedsPerson(k); err != nil {
 				s.Obstacle = cmp.Or(s.Obstacle, review.Text(err.Error()))

@@ -108,7 +108,7 @@ func (a *Approver) Deny(ctx context.Context, papers *async.Papers, reason string
 		return nil, err
 	}
 	entry := auditEntry(a.env, papers.Request)
-	if err := a.env.Audit.Append(ctx, entry.With(audit.Refused, fmt.Sprintf("denied by the operator: %q", reason))); err != nil {
+	if err := a.env.Audit.Append(ctx, entry.With(audit.Refused, approvals.Denial(reason))); err != nil {
 		return nil, err
 	}
 	return &async.Envelope{Request: papers.Request.Hash(), Decision: decision}, nil

@@ -122,7 +122,7 @@ func (o *Operator) Deny(ctx context.Context, id digest.Digest, reason string) er
 	if err != nil {
 		return err
 	}
-	entry := auditEntry(o.env, r.Request, approving).With(audit.Refused, fmt.Sprintf("denied by the operator: %q", reason))
+	entry := auditEntry(o.env, r.Request, approving).With(audit.Refused, approvals.Denial(reason))
 	return o.decide(ctx, r, request.Denial, reason, entry)
 }
 

@@ -19,17 +19,23 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"strings"
 	"sync"
 	"time"
 
+	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 )
 
 // An Approver is the signer behind the page. An id is a [review.Sheet.ID], which
 // binds a decision to the very request that was shown.
 type Approver interface {
+	Owner(ctx context.Context) (Owner, error)
 	// Pending lists the open requests, without their messages.
 	Pending(ctx context.Context) ([]*review.Sheet, error)
+	// History lists the operator's decisions, and the requests that have left the
+	// list, latest first.
+	History(ctx context.Context) ([]Record, error)
 	// Review reads and checks one request's message.
 	Review(ctx context.Context, id string) (*review.Sheet, error)
 	Approve(ctx context.Context, id string) error
@@ -41,7 +47,36 @@ type Owner struct {
 	Signer int `json:"signer"`
 	// Key describes the group's key, for someone who approves for several.
 	Key string `json:"key"`
+	// MaxReason bounds the reason for a denial, in bytes.
+	MaxReason int `json:"max_reason"`
 }
+
+// A Record is what became of a request, and what the operator did about it.
+type Record struct {
+	review.Sheet
+	Decision
+	// Outcome is empty if it is not known. Detail says why it is failed.
+	Outcome request.Outcome `json:"outcome,omitempty"`
+	Detail  review.Text     `json:"detail,omitempty"`
+	// Failure says why the operator's last decision did not go through.
+	Failure review.Text `json:"failure,omitempty"`
+}
+
+// A Decision is "approved", or "denied" with a reason, or else empty.
+type Decision struct {
+	Decision string      `json:"decision,omitempty"`
+	Decided  time.Time   `json:"decided,omitzero"`
+	Denial   review.Text `json:"denial,omitempty"`
+}
+
+// A Trouble is an error that may pass. The page shows its words, and the cause on demand.
+type Trouble struct {
+	Words string
+	Cause error
+}
+
+func (t *Trouble) Error() string { return t.Words }
+func (t *Trouble) Unwrap() error { return t.Cause }
 
 //go:embed assets
 var assets embed.FS
@@ -59,7 +94,6 @@ const (
 // A Page is a listening approvers' page.
 type Page struct {
 	approver Approver
-	owner    Owner
 	listener net.Listener
 	host     string
 	token    string
@@ -70,7 +104,7 @@ type Page struct {
 
 // Listen opens the page on address, which must be a loopback IP address and a
 // port. Port 0 picks a free one.
-func Listen(address string, approver Approver, owner Owner) (*Page, error) {
+func Listen(address string, approver Approver) (*Page, error) {
 	at, err := netip.ParseAddrPort(address)
 	if err != nil || !at.Addr().IsLoopback() {
 		return nil, fmt.Errorf("the page is served on loopback only, so %q will not do; give an address such as 127.0.0.1:8400", address)
@@ -79,7 +113,7 @@ func Listen(address string, approver Approver, owner Owner) (*Page, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening the page: %w", err)
 	}
-	return &Page{approver: approver, owner: owner, listener: listener, host: listener.Addr().String(), token: rand.Text()}, nil
+	return &Page{approver: approver, listener: listener, host: listener.Addr().String(), token: rand.Text()}, nil
 }
 
 // URL returns the address to open. It works once. The token is in the
@@ -105,13 +139,14 @@ func (p *Page) Serve(ctx context.Context) error {
 
 func (p *Page) routes() http.Handler {
 	mux := http.NewServeMux()
-	for pattern, file := range map[string]string{"{$}": "index.html", "page.js": "page.js", "page.css": "page.css", "icon.svg": "icon.svg"} {
+	for pattern, file := range map[string]string{"{$}": "index.html", "page.js": "page.js", "sheet.js": "sheet.js", "text.js": "text.js", "page.css": "page.css", "icon.svg": "icon.svg"} {
 		mux.HandleFunc("GET /"+pattern, func(w http.ResponseWriter, r *http.Request) {
 			http.ServeFileFS(w, r, assets, "assets/"+file)
 		})
 	}
 	mux.HandleFunc("POST /api/session", p.startSession)
-	mux.Handle("GET /api/approver", api(p, func(*http.Request) (Owner, error) { return p.owner, nil }))
+	mux.Handle("GET /api/approver", api(p, func(r *http.Request) (Owner, error) { return p.approver.Owner(r.Context()) }))
+	mux.Handle("GET /api/history", api(p, func(r *http.Request) ([]Record, error) { return p.approver.History(r.Context()) }))
 	mux.Handle("GET /api/requests", api(p, func(r *http.Request) ([]*review.Sheet, error) {
 		return p.approver.Pending(r.Context())
 	}))
@@ -183,13 +218,18 @@ func api[T any](p *Page, call func(*http.Request) (T, error)) http.Handler {
 			return
 		}
 		result, err := call(r)
-		if err != nil {
-			refuse(w, http.StatusUnprocessableEntity, err.Error())
-			return
+		if trouble, ok := errors.AsType[*Trouble](err); ok {
+			reply(w, http.StatusUnprocessableEntity, map[string]review.Text{"error": review.Text(trouble.Words), "detail": review.Text(OneLine(trouble.Cause))})
+		} else if err != nil {
+			refuse(w, http.StatusUnprocessableEntity, OneLine(err))
+		} else {
+			reply(w, http.StatusOK, result)
 		}
-		reply(w, http.StatusOK, result)
 	})
 }
+
+// OneLine returns the text of err, which may be several joined errors, on one line.
+func OneLine(err error) string { return strings.ReplaceAll(err.Error(), "\n", "; ") }
 
 func bears(r *http.Request, secret string) bool {
 	return subtle.ConstantTimeCompare([]byte(r.Header.Get("Authorization")), []byte("Bearer "+secret)) == 1

@@ -3,69 +3,29 @@ package approvalpage
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"io"
 	"net/http"
 	"slices"
 	"strings"
 	"sync"
 	"testing"
-
-	"github.com/quorate/quorate/internal/service/approvals/review"
 )
 
-const self = 3
-
-// testApprover holds sheets in memory, and records the decisions that reach it.
+// testApprover records the decisions that reach it. No test may get further.
 type testApprover struct {
+	Approver
 	mu        sync.Mutex
-	sheets    []review.Sheet
 	decisions []string
 }
 
-func (a *testApprover) Pending(context.Context) ([]*review.Sheet, error) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	var list []*review.Sheet
-	for _, s := range a.sheets {
-		s.Content = nil
-		list = append(list, &s)
-	}
-	return list, nil
-}
+func (a *testApprover) Approve(_ context.Context, id string) error { return a.decide("approve " + id) }
 
-func (a *testApprover) Review(_ context.Context, id string) (*review.Sheet, error) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	for _, s := range a.sheets {
-		if s.ID == id && s.Content != nil {
-			return &s, nil
-		}
-	}
-	return nil, errors.New("the message does not match the request")
-}
+func (a *testApprover) Deny(_ context.Context, id, _ string) error { return a.decide("deny " + id) }
 
-func (a *testApprover) Approve(_ context.Context, id string) error {
-	return a.decide(id, "approve "+id, func(p *review.Progress) { p.Approved = append(slices.Clone(p.Approved), self) })
-}
-
-func (a *testApprover) Deny(_ context.Context, id, reason string) error {
-	return a.decide(id, "deny "+id+" "+reason, func(p *review.Progress) {
-		p.Denied = append(slices.Clone(p.Denied), review.Note{Signer: self, Reason: review.Text(reason)})
-	})
-}
-
-func (a *testApprover) decide(id, decision string, update func(*review.Progress)) error {
+func (a *testApprover) decide(decision string) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.decisions = append(a.decisions, decision)
-	for i, s := range a.sheets {
-		if s.ID == id {
-			progress := *s.Progress
-			update(&progress)
-			a.sheets[i].Progress = &progress
-		}
-	}
 	return nil
 }
 
@@ -77,7 +37,7 @@ func (a *testApprover) decided() []string {
 
 func serve(t *testing.T, approver Approver) *Page {
 	t.Helper()
-	page, err := Listen("127.0.0.1:0", approver, Owner{Signer: self, Key: "ML-DSA-65, 4 of 7"})
+	page, err := Listen("127.0.0.1:0", approver)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -139,6 +99,7 @@ func TestGuards(t *testing.T) {
 	expect("token again", call{post, "/api/session", "", own, page.token, ""}, http.StatusUnauthorized)
 	expect("token as a session key", call{post, approve, "", own, page.token, ""}, http.StatusUnauthorized)
 	expect("list without the key", call{http.MethodGet, "/api/requests", "", "", "", ""}, http.StatusUnauthorized)
+	expect("history without the key", call{http.MethodGet, "/api/history", "", "", "", ""}, http.StatusUnauthorized)
 	expect("another Host", call{post, approve, "rebound.example", own, key, ""}, http.StatusMisdirectedRequest)
 	expect("another Origin", call{post, approve, "", "http://other.example", key, ""}, http.StatusForbidden)
 	expect("another port", call{post, approve, "", own + "0", key, ""}, http.StatusForbidden)
@@ -158,7 +119,7 @@ func TestGuards(t *testing.T) {
 
 func TestListensOnLoopbackOnly(t *testing.T) {
 	for _, address := range []string{":0", "0.0.0.0:0", "[::]:0", "192.0.2.1:0", "example.com:80", ""} {
-		if _, err := Listen(address, &testApprover{}, Owner{}); err == nil || !strings.Contains(err.Error(), "loopback only") {
+		if _, err := Listen(address, &testApprover{}); err == nil || !strings.Contains(err.Error(), "loopback only") {
 			t.Errorf("%q: %v", address, err)
 		}
 	}

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/pki/x509text"
 )
 
 // Reasons for which [Content.CheckEnclosed] refuses.
@@ -29,20 +30,25 @@ const unseenContent = "The content is not part of this message. Compare its dige
 const oidData = "1.2.840.113549.1.7.1"
 
 var oidNames = map[string]string{
-	oidData:                   "data",
-	"2.16.840.1.101.3.4.2.1":  "SHA-256",
-	"2.16.840.1.101.3.4.2.2":  "SHA-384",
-	"2.16.840.1.101.3.4.2.3":  "SHA-512",
-	"2.16.840.1.101.3.4.3.17": "ML-DSA-44",
-	"2.16.840.1.101.3.4.3.18": "ML-DSA-65",
-	"2.16.840.1.101.3.4.3.19": "ML-DSA-87",
+	oidData:                      "data",
+	"1.2.840.113549.1.9.16.1.4":  "timestamp",
+	"1.2.840.113549.1.9.16.1.16": "firmwarePackage",
+	"1.2.840.113549.1.9.16.2.12": "signingCertificate",
+	"1.2.840.113549.1.9.16.2.47": "signingCertificateV2",
+	"2.16.840.1.101.3.4.2.1":     "SHA-256",
+	"2.16.840.1.101.3.4.2.2":     "SHA-384",
+	"2.16.840.1.101.3.4.2.3":     "SHA-512",
+	"2.16.840.1.101.3.4.3.17":    "ML-DSA-44",
+	"2.16.840.1.101.3.4.3.18":    "ML-DSA-65",
+	"2.16.840.1.101.3.4.3.19":    "ML-DSA-87",
 }
 
 func oidName(oid asn1.ObjectIdentifier) string {
 	if name, ok := oidNames[oid.String()]; ok {
 		return name
 	}
-	return oid.String()
+	name, _ := x509text.Name(oid.String())
+	return name
 }
 
 // CheckEnclosed requires that the message is a CMS or JWS signature's input, and
@@ -104,7 +110,7 @@ func signedAttributes(der []byte) (Content, bool) {
 			c.add("Digest algorithm", oidName(algorithms.Digest.Algorithm))
 			c.add("Signature algorithm", oidName(algorithms.Signature.Algorithm))
 		default:
-			c.add("Other attribute", oid+" "+abridged(a.Values.Bytes))
+			c.add("Other attribute", oidName(a.Type)+" "+abridged(a.Values.Bytes))
 		}
 	}
 	c.warn(unseenContent)

@@ -171,6 +171,17 @@ func TestContent(t *testing.T) {
 	}
 }
 
+func TestAPartIsNotCalledTheFile(t *testing.T) {
+	labels := map[Kind]string{KindCMS: " of attributes", KindJWS: " of JWS input", KindCertificate: " of the body", KindCRL: " of the body", KindCSR: " of the body"}
+	for _, s := range samples(t) {
+		sheet := Sheet{SHA256: "ab"}
+		sheet.Describe(describe(s.message))
+		if out, want := printed(t, sheet), "\n  Size"+labels[s.kind]+"  "; !strings.Contains(out, want) || (sheet.Summary != nil) != (labels[s.kind] != "") {
+			t.Errorf("%s has the summary %v, and should have %q in\n%.500s", s.name, sheet.Summary, want, out)
+		}
+	}
+}
+
 func TestLogonNameIsShown(t *testing.T) {
 	var c Content
 	otherName := []byte("\x30\x0d\xa0\x0b\x06\x00\xa0\x07\x0c\x05admin")

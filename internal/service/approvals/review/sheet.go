@@ -38,6 +38,12 @@ type Sheet struct {
 	SHA256   string    `json:"sha256"`
 	// Content is nil until the message has been read and found to match.
 	Content *Content `json:"content,omitempty"`
+	// Summary tells a structure from others of its kind. Part says what Size and
+	// SHA256 measure, if not a whole file. Both come from the checked message.
+	Summary *Field `json:"summary,omitempty"`
+	Part    string `json:"part,omitempty"`
+	// ByPolicy says that Progress counts this signer only since it needs no person.
+	ByPolicy bool `json:"by_policy,omitempty"`
 	// Obstacle says why this signer cannot approve, if it cannot.
 	Obstacle Text `json:"obstacle,omitempty"`
 	// Progress is nil for a request that was read from a file.
@@ -119,8 +125,8 @@ func (s *Sheet) Print(w io.Writer, now time.Time) error {
 	row("Deadline", fmt.Sprintf("%s (%s)", date(s.Deadline), remaining(s.Deadline.Sub(now))))
 	row("Signature", s.Mode)
 	if s.SHA256 != "" {
-		row("Size", fmt.Sprintf("%d bytes", s.Size))
-		row("SHA-256", s.SHA256)
+		row(s.measure("Size"), fmt.Sprintf("%d bytes", s.Size))
+		row(s.measure("SHA-256"), s.SHA256)
 	}
 	if s.Progress != nil {
 		row("Progress", s.Progress.String())
