@@ -47,6 +47,9 @@ func TestBadApprovalsLeaveTheRequestUsable(t *testing.T) {
 			}
 		}
 		refused(t, f.deny(1, "changed my mind"), async.ErrRepeated)
+		unchecked, err := g.approver(1).Deny(t.Context(), f.papers(), "changed my mind")
+		check(t, err)
+		refused(t, f.deliver(unchecked), async.ErrRepeated)
 
 		late := f.approval(3)
 		check(t, f.deliver(second))
