@@ -42,6 +42,9 @@ func (h *history) newConduct(rng *rand.Rand, roles ...group.Role) {
 		if rng.IntN(2) == 0 {
 			c.spares = someOf(rng, h.Machines())
 		}
+		if slices.Contains(h.cheats(group.RoleCoordinator), f) && rng.IntN(2) == 0 {
+			c = &conduct{deed: "repeats", scope: "frames", from: 2 + rng.IntN(2), oneIn: 1} // round 2 or 3, for a second answer
+		}
 		if rng.IntN(6) == 0 {
 			c = nil
 			h.tell("%s behaves", f)

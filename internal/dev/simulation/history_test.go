@@ -38,6 +38,7 @@ type history struct {
 
 	// faulty are fewer than T signers, and at times a coordinator or server too.
 	faulty map[*machine]*atomic.Pointer[conduct]
+	unhush map[*machine]func()
 	// anchor is an honest signer that has a seat in every reshare. So no two
 	// branches can both go on, and no fork excuses a group that does not sign.
 	anchor *machine
@@ -62,7 +63,7 @@ type history struct {
 func newHistory(t *testing.T, g *servicetest.Group, seed uint64, seen *tally) *history {
 	h := &history{
 		Group: g, t: t, seed: seed, seen: seen, began: time.Now(), calm: make(chan struct{}),
-		faulty: map[*machine]*atomic.Pointer[conduct]{}, rosters: map[digest.Digest]roster{},
+		faulty: map[*machine]*atomic.Pointer[conduct]{}, unhush: map[*machine]func(){}, rosters: map[digest.Digest]roster{},
 		proposals: map[digest.Digest]*ceremony.Proposal{}, joining: map[*machine]*ceremony.Proposal{},
 	}
 	h.ctx, h.abort = context.WithCancel(t.Context())
@@ -82,7 +83,8 @@ func newHistory(t *testing.T, g *servicetest.Group, seed uint64, seen *tally) *h
 func (h *history) tell(format string, args ...any) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.story = append(h.story, fmt.Sprintf("%12v %.900s", time.Since(h.began).Round(time.Millisecond), fmt.Sprintf(format, args...)))
+	line := strings.ReplaceAll(fmt.Sprintf(format, args...), "\n", " | ")
+	h.story = append(h.story, fmt.Sprintf("%12v %.600s", time.Since(h.began).Round(time.Millisecond), line))
 }
 
 // outcome records how something went that is allowed to fail.
@@ -143,8 +145,9 @@ func (h *history) cast(rng *rand.Rand) {
 	for _, f := range faulty {
 		h.faulty[f] = new(atomic.Pointer[conduct])
 		h.Tap(f, nil, h.misbehave)
-		if rng.IntN(3) > 0 {
-			f.Hush()
+		if h.unhush[f] = func() {}; rng.IntN(3) > 0 {
+			h.tell("%s passes no certificate on", f)
+			h.unhush[f] = f.Hush()
 		}
 	}
 	h.delay = oneOf(rng, 200*time.Microsecond, time.Millisecond, time.Millisecond, 10*time.Millisecond)
@@ -158,6 +161,7 @@ func (h *history) becalm(rng *rand.Rand) {
 	h.tell("the network is whole, and all the honest are up")
 	for _, hub := range h.cheats(group.RoleCoordinator, group.RoleServer) {
 		h.faulty[hub].Store(nil)
+		h.unhush[hub]()
 		hub.Restart()
 	}
 	h.show(rng)

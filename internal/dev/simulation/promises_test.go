@@ -2,6 +2,7 @@ package simulation
 
 import (
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"regexp"
 	"slices"
@@ -54,8 +55,9 @@ func (h *history) checkKey() {
 // meet waits until the honest parties of the latest epoch all serve it. Newcomers
 // to it run join again, as they have been told to.
 func (h *history) meet() (r roster, met bool) {
+	h.hearClient()
 	var late []*machine
-	for pause := time.Second / 4; pause < 5*time.Minute; pause *= 2 {
+	for pause := time.Second / 4; pause < 5*time.Minute; pause *= 4 {
 		r, late = h.latest(), nil
 		for _, p := range r.Parties() {
 			m := r.holders[p]
@@ -77,6 +79,24 @@ func (h *history) meet() (r roster, met bool) {
 	}
 	h.broken("%v do not reach epoch %d", late, r.Epoch)
 	return r, false
+}
+
+// hearClient has a client that alone was shown the latest epoch make a request,
+// since only then does it pass the certificate on. That request may have to fail,
+// if the epoch needs a newcomer.
+func (h *history) hearClient() {
+	r := h.latest()
+	for _, m := range h.Machines() {
+		if epochs, _ := m.Home.Certified(); m != h.Client().Machine && h.honest(m) && slices.Contains(epochs, r.Epoch) {
+			return
+		}
+	}
+	honest, _ := h.sides(r)
+	if len(honest) >= r.Threshold && !slices.ContainsFunc(slices.Collect(maps.Values(r.holders)), func(m *machine) bool { return m.Node() == nil }) {
+		h.mustSign("in an epoch that only it has")
+	} else {
+		h.outcome("a request in an epoch that only the client has", h.sign("ahead", time.Minute))
+	}
 }
 
 // checkSigning requires that one request succeeds if the honest are a quorum.
@@ -102,6 +122,7 @@ func (h *history) mustSign(message string) {
 // checkRemoval requires that an honest quorum removes all the faulty signers, in as
 // few proposals as docs/protocol/ceremony.md says, and then signs.
 func (h *history) checkRemoval(rng *rand.Rand) {
+	tactic := oneOf(rng, "none", "none", "squats", "shows", "voids")
 	for proposals := 0; ; proposals++ {
 		r, met := h.meet()
 		honest, faulty := h.sides(r)
@@ -117,11 +138,21 @@ func (h *history) checkRemoval(rng *rand.Rand) {
 			return
 		}
 		h.newConduct(rng, group.RoleSigner)
-		if rng.IntN(3) == 0 {
-			oneOf(rng, h.squat, h.squat, h.keepRefresh)(rng)
+		f := r.holders[group.Signer(faulty[0])]
+		switch tactic {
+		case "squats":
+			h.squat(rng)
+		case "voids":
+			h.keepRefresh(f, false)
+			h.keepRefresh(f, false)
 		}
 		h.outcome("a proposal to remove", h.carryReshare(ceremony.Change{Remove: faulty}, func(*ceremony.Proposal) func() {
-			h.show(rng)
+			next := slices.IndexFunc(h.kept, func(c *ceremony.Certificate) bool { return c.Manifest.Epoch > r.Epoch })
+			if tactic == "voids" && next >= 0 {
+				h.showTo(f, h.kept[next], slices.DeleteFunc(h.Machines(), func(m *machine) bool { return m.Node() == nil })...)
+			} else if tactic == "shows" {
+				h.show(rng)
+			}
 			return func() {}
 		}))
 		if h.latest().Epoch == r.Epoch {

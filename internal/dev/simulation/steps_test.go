@@ -21,7 +21,7 @@ func (h *history) step(rng *rand.Rand) {
 		h.mishap(rng)
 	}
 	draw(rng, []weighted[func(*rand.Rand)]{
-		{6, h.requests}, {3, h.refresh}, {3, h.reshare}, {3, h.keepRefresh}, {2, h.show}, {1, h.squat}, {2, h.replay},
+		{6, h.requests}, {3, h.refresh}, {3, h.reshare}, {3, h.keepRefreshes}, {2, h.show}, {1, h.squat}, {2, h.replay},
 	})(rng)
 	time.Sleep(oneOf(rng, 0, 0, time.Second, 10*time.Second))
 }
@@ -93,10 +93,10 @@ func (h *history) beside(rng *rand.Rand) (wait func()) {
 	return wg.Wait
 }
 
-// proposeRefresh has m propose, after the operators of some signers have lifted
-// their holds.
-func (h *history) proposeRefresh(rng *rand.Rand, m *machine) (*ceremony.Proposal, error) {
-	lenient, allowed := rng.IntN(3) == 0, false
+// proposeRefresh has m propose. The faulty first lift their holds, and so do the
+// honest if their operators are lenient.
+func (h *history) proposeRefresh(m *machine, lenient bool) (*ceremony.Proposal, error) {
+	allowed := false
 	for _, other := range h.Machines() {
 		if other.Node() != nil && (lenient || !h.honest(other)) && other.Epochs().Hold() != "" {
 			allowed = other.AllowRefresh() == nil && h.honest(other) || allowed
@@ -118,7 +118,7 @@ func (h *history) refresh(rng *rand.Rand) {
 	r := h.latest()
 	proposer := r.holders[oneOf(rng, r.Parties()...)]
 	defer h.beside(rng)()
-	p, err := h.proposeRefresh(rng, proposer)
+	p, err := h.proposeRefresh(proposer, rng.IntN(3) == 0)
 	if err == nil {
 		_, err = proposer.Carry(p)
 	}
@@ -140,36 +140,43 @@ func (h *history) keep(f *machine, p *ceremony.Proposal) (done func()) {
 	}
 }
 
-func (h *history) keepRefresh(rng *rand.Rand) {
+func (h *history) keepRefresh(f *machine, lenient bool) {
+	if p, err := h.proposeRefresh(f, lenient); err == nil {
+		done := h.keep(f, p)
+		_, _ = f.Carry(p) // it is meant to fail
+		done()
+	}
+}
+
+func (h *history) keepRefreshes(rng *rand.Rand) {
 	f := oneOf(rng, h.cheats(group.RoleSigner)...)
-	for range oneOf(rng, 1, 1, 2) {
-		if p, err := h.proposeRefresh(rng, f); err == nil {
-			done := h.keep(f, p)
-			_, _ = f.Carry(p) // it is meant to fail
-			done()
-		}
+	for range oneOf(rng, 1, 2) {
+		h.keepRefresh(f, rng.IntN(3) == 0)
 	}
 	if rng.IntN(2) == 0 {
 		h.show(rng)
 	}
 }
 
-// show has a cheat hand some of its kept certificates to some machines.
+// show has a cheat hand each of its kept certificates to some machines.
 func (h *history) show(rng *rand.Rand) {
 	f := oneOf(rng, h.cheats(group.RoleSigner)...)
-	defer h.faulty[f].Store(h.faulty[f].Swap(nil))
 	for _, i := range rng.Perm(len(h.kept)) {
-		for _, to := range h.Machines() {
-			if _, ailing := h.ailing.Load(to); ailing || rng.IntN(3) > 0 {
-				continue
-			}
-			c := h.kept[i]
-			what := fmt.Sprintf("%s shows epoch %d to %s", f, c.Manifest.Epoch, to)
-			if h.seen.add("showings of a kept certificate"); to == h.Client().Machine {
-				h.tell("%s: %v", what, f.ShowClient(c, h.Client()))
-			} else {
-				h.tell("%s: %v", what, f.Show(c, to))
-			}
+		h.showTo(f, h.kept[i], someOf(rng, h.Machines())...)
+	}
+}
+
+func (h *history) showTo(f *machine, c *ceremony.Certificate, machines ...*machine) {
+	defer h.faulty[f].Store(h.faulty[f].Swap(nil))
+	for _, to := range machines {
+		if _, ailing := h.ailing.Load(to); ailing {
+			continue // its daemon may start while Show writes to its home
+		}
+		what := fmt.Sprintf("%s shows epoch %d to %s", f, c.Manifest.Epoch, to)
+		if h.seen.add("showings of a kept certificate"); to == h.Client().Machine {
+			h.tell("%s: %v", what, f.ShowClient(c, h.Client()))
+		} else {
+			h.tell("%s: %v", what, f.Show(c, to))
 		}
 	}
 }
@@ -177,7 +184,7 @@ func (h *history) show(rng *rand.Rand) {
 // squat has a cheat start a refresh at some seats only, and hang up or stay.
 func (h *history) squat(rng *rand.Rand) {
 	f := oneOf(rng, h.cheats(group.RoleSigner)...)
-	p, err := h.proposeRefresh(rng, f)
+	p, err := h.proposeRefresh(f, false)
 	if err != nil {
 		return
 	}
@@ -235,7 +242,7 @@ func (h *history) reshare(rng *rand.Rand) {
 		_, card := h.Enrol(target.Role)
 		change.Replace = map[group.Party]*ceremony.Card{target: card}
 	}
-	defer h.beside(rng)()
+	wait := h.beside(rng)
 	h.setbacks++
 	keeps := rng.IntN(3) == 0
 	h.outcome("a reshare", h.carryReshare(change, func(p *ceremony.Proposal) func() {
@@ -245,6 +252,7 @@ func (h *history) reshare(rng *rand.Rand) {
 		}
 		return func() {}
 	}))
+	wait()
 	if keeps && rng.IntN(2) == 0 {
 		h.show(rng)
 	}
