@@ -33,8 +33,8 @@ The consents of T signers can hand the key to anyone. Check each NEW identity wi
 its owner, by a channel that you trust. To refuse, do nothing.
 
 A signer takes part in no refresh while two epochs are pending, nor after it has
-consented to a reshare that has not begun. --allow-refresh lets one through. Whoever
-keeps its certificate back can void one more proposal to remove it.`,
+proposed or consented to a reshare that has not begun. --allow-refresh lets one through.
+Whoever keeps its certificate back can void one more proposal to remove it.`,
 		Example: "  quorate consent --home signer-2\n  quorate consent --home signer-2 --fingerprint 7K2M-…",
 		Args:    cobra.MaximumNArgs(1),
 	}

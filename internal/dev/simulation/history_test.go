@@ -112,7 +112,7 @@ func (h *history) play(rng *rand.Rand) {
 	defer h.mishaps.Wait()
 	endMishaps := sync.OnceFunc(func() { close(h.calm) })
 	defer endMishaps()
-	for i := range 2 + rng.Uint64N(4) {
+	for i := range 1 + rng.Uint64N(4) {
 		if h.ctx.Err() == nil {
 			h.step(rand.New(rand.NewPCG(h.seed, 1+i)))
 			h.checkKey()

@@ -122,7 +122,7 @@ func (h *history) mustSign(message string) {
 // checkRemoval requires that an honest quorum removes all the faulty signers, in as
 // few proposals as docs/protocol/ceremony.md says, and then signs.
 func (h *history) checkRemoval(rng *rand.Rand) {
-	tactic := oneOf(rng, "none", "none", "squats", "shows", "voids")
+	tactic := oneOf(rng, "none", "none", "none", "squats", "squats", "shows", "shows", "voids")
 	for proposals := 0; ; proposals++ {
 		r, met := h.meet()
 		honest, faulty := h.sides(r)

@@ -51,15 +51,15 @@ type shape struct {
 
 // shapes are weighted by cost, since a history with MPC takes several times as long. In some the honest are no quorum.
 var shapes = []weighted[shape]{
-	{100, shape{group.ProfileCoordinator, 2, 3}},
-	{30, shape{group.ProfileCoordinator, 2, 4}},
-	{8, shape{group.ProfileCoordinator, 2, 2}},
-	{10, shape{group.ProfileCoordinator, 3, 4}},
+	{260, shape{group.ProfileCoordinator, 2, 3}},
+	{40, shape{group.ProfileCoordinator, 2, 4}},
+	{16, shape{group.ProfileCoordinator, 2, 2}},
+	{12, shape{group.ProfileCoordinator, 3, 4}},
 	{20, shape{group.ProfileCoordinator, 3, 5}},
-	{10, shape{group.ProfileMPC, 2, 3}},
-	{12, shape{group.ProfileMPC, 2, 4}},
+	{15, shape{group.ProfileMPC, 2, 3}},
+	{20, shape{group.ProfileMPC, 2, 4}},
 	{1, shape{group.ProfileMPC, 3, 5}},
-	{8, shape{group.ProfileAsync, 2, 3}},
+	{15, shape{group.ProfileAsync, 2, 3}},
 	{1, shape{group.ProfileAsync, 3, 5}},
 }
 

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/servicetest"
@@ -23,7 +24,7 @@ func (h *history) step(rng *rand.Rand) {
 	draw(rng, []weighted[func(*rand.Rand)]{
 		{6, h.requests}, {3, h.refresh}, {3, h.reshare}, {3, h.keepRefreshes}, {2, h.show}, {1, h.squat}, {2, h.replay},
 	})(rng)
-	time.Sleep(oneOf(rng, 0, 0, time.Second, 10*time.Second))
+	time.Sleep(oneOf(rng, 0, 0, 0, time.Second, 10*time.Second))
 }
 
 // mishap crashes or cuts off a machine within the next few flights, for a time
@@ -130,8 +131,16 @@ func (h *history) keep(f *machine, p *ceremony.Proposal) (done func()) {
 	for _, other := range h.faulty {
 		other.Store(nil)
 	}
+	// It mostly hangs up once it has the signatures, which costs less than timeouts.
+	hangUp := sync.OnceFunc(func() { time.AfterFunc(5*h.delay, func() { h.Drop(f, nil) }) })
+	undo := h.Tap(nil, f, func(m *servicetest.Message) {
+		if len(m.Frame) == 1+digest.Size+group.SignatureSize && (h.seed+p.Epoch)%8 > 0 {
+			hangUp()
+		}
+	})
 	kept := f.Keep(p)
 	return func() {
+		undo()
 		if c := kept(); c != nil {
 			h.tell("%s keeps epoch %d", f, p.Epoch)
 			h.seen.add("kept certificates of a " + p.Operation.String())

@@ -62,6 +62,9 @@ type State struct {
 	marks marks
 	// allowed says that the operator lets the next refresh past the hold.
 	allowed bool
+	// proposes is set from the operator's proposing a reshare until any reshare
+	// begins, or the home sits in a refresh that the operator has allowed.
+	proposes bool
 }
 
 // Number returns the number of the current epoch, or zero.

@@ -106,10 +106,22 @@ func (pr *Proposer) partyName(i int) string { return pr.env.Manifest.Parties()[i
 // Reshare proposes a change, which is open for the given time. If the change
 // names no holders, they are chosen among the signers that are up.
 func (pr *Proposer) Reshare(ctx context.Context, change ceremony.Change, window time.Duration) (*ceremony.Proposal, error) {
-	base := pr.env.Manifest
-	if err := change.CheckParties(base); err != nil {
+	if err := change.CheckParties(pr.env.Manifest); err != nil {
 		return nil, err
 	}
+	withdraw, err := ceremony.NewLedger(pr.env.Home).HoldForReshare()
+	if err != nil {
+		return nil, err
+	}
+	p, err := pr.reshare(ctx, change, window)
+	if err != nil {
+		return nil, errors.Join(err, withdraw())
+	}
+	return p, nil
+}
+
+func (pr *Proposer) reshare(ctx context.Context, change ceremony.Change, window time.Duration) (*ceremony.Proposal, error) {
+	base := pr.env.Manifest
 	used, errs, err := pr.survey(ctx)
 	if err != nil {
 		return nil, err
