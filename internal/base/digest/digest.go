@@ -3,11 +3,12 @@
 package digest
 
 import (
-	"crypto/sha3"
 	"crypto/subtle"
 	"encoding/binary"
 	"encoding/hex"
 	"fmt"
+
+	"github.com/quorate/quorate/internal/base/shake"
 )
 
 // Size is the length of a Digest in bytes.
@@ -48,12 +49,11 @@ func (d *Digest) UnmarshalText(text []byte) error {
 }
 
 // A Hasher absorbs fields one by one. Sum or Read ends the input.
-type Hasher struct{ xof sha3.SHAKE }
+type Hasher struct{ xof shake.Hash }
 
 // New starts a hash for the purpose that tag names.
 func New(tag string) *Hasher {
-	h := &Hasher{xof: *sha3.NewSHAKE256()}
-	return h.String("quorate/1").String(tag)
+	return new(Hasher).String("quorate/1").String(tag)
 }
 
 // Bytes absorbs b after its length, as 8 big-endian bytes.

@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"hash"
 	"strings"
+
+	"github.com/quorate/quorate/internal/base/shake"
 )
 
 // MaxContextSize is the longest context string that FIPS 204 allows.
@@ -111,13 +113,13 @@ func (s fixedSHAKE) Size() int { return s.size }
 
 func (s fixedSHAKE) Sum(b []byte) []byte {
 	state, digest := *s.SHAKE, make([]byte, s.size)
-	squeeze(&state, digest)
+	_, _ = state.Read(digest) // never fails
 	return append(b, digest...)
 }
 
 // MuHasher computes μ from a message that is written to it piece by piece.
 type MuHasher struct {
-	μ   *sha3.SHAKE
+	μ   *shake.Hash
 	pre hash.Hash // nil in pure ML-DSA
 }
 

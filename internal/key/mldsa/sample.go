@@ -5,17 +5,19 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+
+	"github.com/quorate/quorate/internal/base/shake"
 )
 
 // Rates of the two sponges in bytes. Reading whole blocks wastes no permutation.
 const (
 	shake128Rate = 168
-	shake256Rate = 136
+	shake256Rate = shake.Rate
 )
 
 // newH returns the standard's H, SHAKE-256, having absorbed the parts.
-func newH(parts ...[]byte) *sha3.SHAKE {
-	h := sha3.NewSHAKE256()
+func newH(parts ...[]byte) *shake.Hash {
+	h := new(shake.Hash)
 	for _, part := range parts {
 		absorb(h, part)
 	}
@@ -23,8 +25,8 @@ func newH(parts ...[]byte) *sha3.SHAKE {
 }
 
 // A sponge's Write and Read never fail.
-func absorb(h *sha3.SHAKE, b []byte)  { _, _ = h.Write(b) }
-func squeeze(h *sha3.SHAKE, b []byte) { _, _ = h.Read(b) }
+func absorb(h *shake.Hash, b []byte)  { _, _ = h.Write(b) }
+func squeeze(h *shake.Hash, b []byte) { _, _ = h.Read(b) }
 
 // expandA returns Â row by row (FIPS 204, Algorithms 32 and 30). ρ is public.
 func (p *Params) expandA(ρ *[SeedSize]byte) []NTTPoly {
@@ -34,10 +36,10 @@ func (p *Params) expandA(ρ *[SeedSize]byte) []NTTPoly {
 	for r := range p.K {
 		for s := range p.L {
 			g.Reset()
-			absorb(g, ρ[:])
-			absorb(g, []byte{byte(s), byte(r)})
+			_, _ = g.Write(ρ[:])
+			_, _ = g.Write([]byte{byte(s), byte(r)})
 			for rest := a[r*p.L+s][:]; len(rest) > 0; {
-				squeeze(g, block[:])
+				_, _ = g.Read(block[:])
 				rest = keepBelowQ(rest, block[:])
 			}
 		}
@@ -99,17 +101,20 @@ func (p *Params) rejBoundedPoly(a *Poly, ρPrime []byte, index int) {
 // uniform in (−γ1, γ1]. Attempt number n of a signature has κ = n·ℓ.
 func (p *Params) ExpandMask(y []Poly, seed *[64]byte, κ int) {
 	sameLength(len(y), p.L)
-	h := sha3.NewSHAKE256()
-	var buf [N / 8 * 20]byte
-	v := buf[:packedSize(p.ZBits())]
+	var inputs [maxL][64 + 2]byte
+	var outputs [maxL][N / 8 * 20]byte
+	var in, out [maxL][]byte
 	for r := range y {
-		absorb(h, seed[:])
-		absorb(h, []byte{byte(κ + r), byte((κ + r) >> 8)})
-		squeeze(h, v)
-		h.Reset()
-		bitUnpack(y[r:r+1], v, p.Gamma1, p.ZBits())
+		copy(inputs[r][:], seed[:])
+		binary.LittleEndian.PutUint16(inputs[r][64:], uint16(κ+r))
+		in[r], out[r] = inputs[r][:], outputs[r][:packedSize(p.ZBits())]
 	}
-	clear(v)
+	shake.Each(out[:p.L], in[:p.L])
+	for r := range y {
+		bitUnpack(y[r:r+1], out[r], p.Gamma1, p.ZBits())
+	}
+	clear(inputs[:])
+	clear(outputs[:])
 }
 
 // sampleInBall is FIPS 204, Algorithm 29. c̃ is public: here the w1 of every
