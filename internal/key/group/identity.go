@@ -28,6 +28,9 @@ var ErrBadSignature = errors.New("the identity's signature is not valid")
 type Identity struct {
 	key    *mldsa.PrivateKey
 	public *PublicIdentity
+
+	expand   sync.Once
+	expanded *arithmetic.SigningKey // the same key on faster arithmetic, from the first Sign on
 }
 
 // NewIdentity makes a fresh identity.
@@ -48,7 +51,7 @@ func IdentityFromSeed(seed []byte) (*Identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Identity{key, public}, nil
+	return &Identity{key: key, public: public}, nil
 }
 
 // Seed returns a copy of the secret, for the caller to store and wipe.
@@ -63,16 +66,43 @@ func (id *Identity) Signer() *mldsa.PrivateKey { return id.key }
 
 // Sign signs d for the purpose that tag names.
 func (id *Identity) Sign(tag string, d digest.Digest) ([]byte, error) {
-	return id.key.Sign(nil, d[:], purpose(tag))
+	id.expand.Do(func() {
+		seed := id.Seed()
+		defer clear(seed)
+		id.expanded = arithmetic.NewSigningKey(arithmetic.MLDSA65, (*[IdentitySeedSize]byte)(seed))
+	})
+	if id.expanded == nil {
+		return nil, errors.New("the identity has been wiped")
+	}
+	μ, err := muOf(id.expanded.Public.VerifyingKey, tag, d)
+	if err != nil {
+		return nil, err
+	}
+	return id.expanded.SignMu(μ)
 }
 
 // Wipe overwrites the key, after which the identity is of no use. Nothing may be using it.
-func (id *Identity) Wipe() { *id.key = mldsa.PrivateKey{} }
+func (id *Identity) Wipe() {
+	*id.key = mldsa.PrivateKey{}
+	id.expand.Do(func() {}) // or a later Sign would expand a seed of zeros
+	if id.expanded != nil {
+		id.expanded.Wipe()
+	}
+}
 
 // Format keeps the key out of logs and errors.
 func (id *Identity) Format(f fmt.State, _ rune) { _, _ = fmt.Fprintf(f, "identity %s", id.public) }
 
 func purpose(tag string) *mldsa.Options { return &mldsa.Options{Context: "quorate/1 " + tag} }
+
+func muOf(key *arithmetic.VerifyingKey, tag string, d digest.Digest) (*[arithmetic.MuSize]byte, error) {
+	mu, err := key.NewMu(arithmetic.Pure, purpose(tag).Context)
+	if err != nil {
+		return nil, err
+	}
+	_, _ = mu.Write(d[:]) // never fails
+	return new(mu.Sum()), nil
+}
 
 // A PublicIdentity verifies an Identity's signatures. Its text form is base64.
 type PublicIdentity struct {
@@ -126,12 +156,7 @@ func (p *PublicIdentity) VerifyOften(tag string, d digest.Digest, signature []by
 	if err != nil {
 		return ErrBadSignature
 	}
-	mu, err := key.NewMu(arithmetic.Pure, purpose(tag).Context)
-	if err != nil {
-		return ErrBadSignature
-	}
-	_, _ = mu.Write(d[:]) // never fails
-	if key.VerifyMu(new(mu.Sum()), signature) != nil {
+	if μ, err := muOf(key, tag, d); err != nil || key.VerifyMu(μ, signature) != nil {
 		return ErrBadSignature
 	}
 	return nil

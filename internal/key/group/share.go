@@ -1,6 +1,8 @@
 package group
 
 import (
+	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"fmt"
 
@@ -60,6 +62,38 @@ func (s *Share) Check(m *Manifest) error {
 		}
 	}
 	return fmt.Errorf("%s's %w", Signer(s.Index), ErrDamagedShare)
+}
+
+// Guard is Check for a share that is used again and again. If the share is right,
+// it returns a function that fails once any part of the share has changed.
+func (s *Share) Guard(m *Manifest) (recheck func() error, err error) {
+	want, damaged := s.checksum(), fmt.Errorf("%s's %w", Signer(s.Index), ErrDamagedShare)
+	if err := s.Check(m); err != nil {
+		return nil, err
+	}
+	return func() error {
+		if !s.checksum().Equal(want) {
+			return damaged
+		}
+		return nil
+	}, nil
+}
+
+// checksum covers all 32 bits of each coefficient, of which Marshal keeps 24.
+func (s *Share) checksum() digest.Digest {
+	h := sha256.New()
+	for j := range s.Seeds {
+		h.Write(s.Seeds[j][:])
+	}
+	h.Write(s.Salt[:])
+	h.Write(mldsa.Memory(s.Secret.S1))
+	h.Write(mldsa.Memory(s.Secret.S2))
+	// A whole block of public bytes pushes the secret out of h's buffer.
+	var tail [sha256.BlockSize]byte
+	binary.BigEndian.PutUint64(tail[:], uint64(s.Index))
+	h.Write(tail[:sha256.BlockSize/2])
+	h.Write(tail[sha256.BlockSize/2:])
+	return digest.Digest(h.Sum(nil))
 }
 
 func (m *Manifest) seedCount() int {

@@ -19,6 +19,11 @@ func Flat[T Scalable](v []T) []Element {
 	return unsafe.Slice((*Element)(unsafe.Pointer(unsafe.SliceData(v))), n)
 }
 
+// Memory returns the bytes of v themselves, for a checksum that stays in this process.
+func Memory(v []Poly) []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(v))), len(v)*int(unsafe.Sizeof(Poly{})))
+}
+
 func sameLength(a, b int) {
 	if a != b {
 		panic("mldsa: vectors of different lengths")

@@ -180,7 +180,7 @@ func (r *rig) corrupt(i int, shift mldsa.Secret) {
 	share.Secret.AddScaled(shift, 1)
 	m.Members = slices.Clone(m.Members)
 	m.Members[i-1] = share.Member(m.Key.Matrix, m.Members[i-1].Identity)
-	r.signers[i-1] = &Signer{manifest: &m, share: share, sample: uniformPart}
+	r.signers[i-1] = &Signer{manifest: &m, share: share, recheck: func() error { return share.Check(&m) }, sample: uniformPart}
 }
 
 func TestWrongShareFailsAtOnceOnEveryKey(t *testing.T) {

@@ -27,7 +27,11 @@ func NewIrwinHallGroup(p *mldsa.Params, threshold, signers int) (*Coordinator, [
 	}
 	members := make([]*Signer, signers)
 	for k, share := range dealt.Shares() {
-		members[k] = &Signer{manifest: dealt.Manifest, share: share, sample: smallPart(p)}
+		member, err := NewSigner(dealt.Manifest, share)
+		if err != nil {
+			return nil, nil, err
+		}
+		member.sample, members[k] = smallPart(p), member
 	}
 	return &Coordinator{manifest: dealt.Manifest, nonce: summedNonce}, members, nil
 }

@@ -34,6 +34,7 @@ var (
 type Signer struct {
 	manifest *group.Manifest
 	share    *group.Share
+	recheck  func() error // of the share
 	sample   partSampler
 	pool     pool
 }
@@ -45,10 +46,11 @@ func NewSigner(m *group.Manifest, share *group.Share) (*Signer, error) {
 	if err := checkProfile(m); err != nil {
 		return nil, err
 	}
-	if err := share.Check(m); err != nil {
+	recheck, err := share.Guard(m)
+	if err != nil {
 		return nil, err
 	}
-	return &Signer{manifest: m, share: share, sample: uniformPart}, nil
+	return &Signer{manifest: m, share: share, recheck: recheck, sample: uniformPart}, nil
 }
 
 func checkProfile(m *group.Manifest) error {
@@ -68,7 +70,7 @@ func (s *Signer) Wipe() { s.pool.wipe() }
 // be of a request that this signer's policy admits.
 func (s *Signer) Serve(ctx context.Context, conn link.Conn, μ [mldsa.MuSize]byte) error {
 	defer func() { _ = conn.Close() }()
-	if err := s.share.Check(s.manifest); err != nil { // a damaged share can leak
+	if err := s.recheck(); err != nil { // a damaged share can leak
 		return err
 	}
 	ss := &session{Signer: s, μ: μ, binding: binding(s.manifest, &μ)}
