@@ -206,7 +206,7 @@ func (r *Request) hashMessage(m *group.Manifest, message io.Reader) (μ [mldsa.M
 		return μ, sum, fault.Input(err)
 	}
 	sha := sha256.New()
-	n, err := io.Copy(io.MultiWriter(mu, sha), io.LimitReader(message, r.Size+1))
+	n, err := hashBoth(mu, sha, io.LimitReader(message, r.Size+1), r.Size)
 	if err != nil {
 		return μ, sum, fmt.Errorf("cannot read the message: %w", err)
 	}

@@ -42,6 +42,10 @@ func (l *leader) newQuorumSearch(job *party.AdmittedRequest, order []int, t time
 		if _, err := io.ReadFull(job.Message.Open(), offer.Message); err != nil {
 			return nil, err
 		}
+	} else {
+		own := *job
+		own.Message = feed.Share(job.Message, l.env.Manifest.Threshold)
+		job = &own
 	}
 	return &quorumSearch{leader: l, job: job, offer: offer, order: order, timeouts: t, settled: make(chan *call, len(order)), calls: map[int]*call{}}, nil
 }

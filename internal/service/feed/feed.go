@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/request"
@@ -34,10 +35,13 @@ func Send(m *request.Message, send func(*commonpb.Chunk) error) error {
 	return SendPart(m, 0, m.Size(), send)
 }
 
+var buffers = sync.Pool{New: func() any { return new([ReadSize]byte) }}
+
 // SendPart is Send for size bytes from offset.
 func SendPart(m *request.Message, offset, size int64, send func(*commonpb.Chunk) error) error {
 	r := io.NewSectionReader(m.Open(), offset, size)
-	buffer := make([]byte, min(size, ReadSize))
+	buffer := buffers.Get().(*[ReadSize]byte)
+	defer buffers.Put(buffer)
 	for size > 0 {
 		part := buffer[:min(size, ReadSize)]
 		if _, err := io.ReadFull(r, part); err != nil {
