@@ -45,6 +45,23 @@ func ownCPU(b *testing.B) time.Duration {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
+func peakOf(cmd *exec.Cmd) int64 { return cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss << 10 }
+
+// received is how many bytes the daemons have read. Once they run, that is what
+// comes over the wire, with TLS and without TCP's headers, and a few pages of their
+// logs a second. It leaves out what they send to clients.
+func received(b *testing.B, g *daemontest.Group) (total float64) {
+	for _, p := range g.Manifest.Parties() {
+		if d := g.Daemon(p); d != nil {
+			var n float64
+			_, err := fmt.Sscanf(d.Proc("io"), "rchar: %f", &n)
+			must(b, err)
+			total += n
+		}
+	}
+	return total
+}
+
 // BenchmarkSustained runs 3-of-5 daemons at full load. It reports the CPU time of
 // a signature in all processes, the clients' too, in units of B, and the memory
 // of the largest daemon. Run it with -benchtime 10000x.
@@ -68,6 +85,7 @@ func BenchmarkSustained(b *testing.B) {
 			// B is measured between the quarters, so that it sees the same machine.
 			var daemons, own time.Duration
 			var unit float64
+			read := received(b, g)
 			b.ResetTimer()
 			for quarter := range 4 {
 				before, _, _ := sample()
@@ -85,6 +103,7 @@ func BenchmarkSustained(b *testing.B) {
 				b.StartTimer()
 			}
 			inB := func(cpu time.Duration) float64 { return cpu.Seconds() * 1000 / float64(b.N) / unit }
+			b.ReportMetric((received(b, g)-read)/1000/float64(b.N), "kB/signature")
 			b.ReportMetric(unit, "ms/B")
 			b.ReportMetric(inB(daemons+own), "B/signature")
 			b.ReportMetric(inB(own), "B-in-clients")
@@ -163,21 +182,25 @@ func BenchmarkLargeFile(b *testing.B) {
 				}
 			}
 			var peak int64
+			var cpu time.Duration
 			b.SetBytes(size * megabyte)
 			for b.Loop() {
 				cmd := exec.Command(daemontest.Binary(b), "sign", "--"+flag, target, file)
 				if out, err := cmd.CombinedOutput(); err != nil {
 					b.Fatalf("%v: %s", err, out)
 				}
-				peak = max(peak, cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss<<10)
+				peak = max(peak, peakOf(cmd))
+				cpu += cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()
 				must(b, os.Remove(file+".sig"))
 			}
 			for _, p := range g.Manifest.Parties() {
 				if d := g.Daemon(p); d != nil {
 					_, most := d.Memory()
-					peak = max(peak, most)
+					peak, cpu = max(peak, most), cpu+d.CPU()
 				}
 			}
+			b.ReportMetric(cpu.Seconds()*1000/float64(size)/float64(b.N), "CPU-ms/MB")
+			b.ReportMetric(received(b, g)/float64(size*megabyte)/float64(b.N), "wire-bytes/byte")
 			b.ReportMetric(float64(peak)/megabyte, "MB-peak")
 		})
 	}
@@ -192,8 +215,7 @@ func BenchmarkFiveOfSevenMemory(b *testing.B) {
 			b.Fatalf("%v: %s", err, out)
 		}
 		daemontest.MustRun(b, "verify", "--pub", g.Dir+"/public.pem", file)
-		usage, _ := cmd.ProcessState.SysUsage().(*syscall.Rusage)
-		peak = max(peak, usage.Maxrss<<10)
+		peak = max(peak, peakOf(cmd))
 	}
 	b.ReportMetric(float64(peak)/1e6, "MB-peak")
 }
