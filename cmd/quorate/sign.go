@@ -94,9 +94,9 @@ func (f *signFlags) run(cmd *cobra.Command, files []string) error {
 	return err
 }
 
-// signAll signs one file after another, but does not wait for a request that has
-// been filed, so approvers get those together. It stops at a failure, unless that
-// is how a filed request ended.
+// signAll begins the files in order. It does not wait for a request that has been
+// filed, so approvers get those together. It begins no more after a failure, unless
+// that is how a filed request ended.
 func (f *signFlags) signAll(cmd *cobra.Command, g *groupSigner, job request.Input, files []string) ([]signedFile, error) {
 	if len(files) > 1 {
 		g.Batch = request.NewBatch()
@@ -105,14 +105,18 @@ func (f *signFlags) signAll(cmd *cobra.Command, g *groupSigner, job request.Inpu
 	var printing sync.Mutex
 	var signing errgroup.Group
 	signing.SetLimit(filed.MaxOpenPerClient)
+	var window signWindow
 	for i, file := range files {
-		next, own := make(chan error, 1), *g
-		var once sync.Once
-		release := func(err error) { once.Do(func() { next <- err }) }
+		before, release, ok := window.enter(windowWidth(g, i, file))
+		if !ok {
+			break
+		}
+		own := *g
 		own.Options.Filed = func(*request.Request) { release(nil) }
 		signing.Go(func() error {
 			result, err := f.signWithReceipt(cmd, &own, job, file)
 			defer release(err)
+			<-before
 			printing.Lock()
 			defer printing.Unlock()
 			switch errs[i] = err; {
@@ -126,9 +130,6 @@ func (f *signFlags) signAll(cmd *cobra.Command, g *groupSigner, job request.Inpu
 			results[i] = result
 			return nil
 		})
-		if <-next != nil {
-			break
-		}
 	}
 	_ = signing.Wait() // errs has them all
 	if cause := context.Cause(cmd.Context()); cause != nil && len(files) > 1 && errors.Join(errs...) != nil {
