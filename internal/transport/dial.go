@@ -30,10 +30,11 @@ import (
 )
 
 // Dialer implements Network.
-func (TCP) Dialer(id *group.Identity, manifest digest.Digest) Dialer {
+func (n TCP) Dialer(id *group.Identity, manifest digest.Digest) Dialer {
 	key := *id.Signer()
 	return &tcpDialer{
 		key:         &key,
+		window:      windowOf(n.Lean),
 		certificate: sync.OnceValues(func() (*tls.Certificate, error) { return certificate(&key) }),
 		manifest:    hex.EncodeToString(manifest[:]),
 		channels:    map[channelKey]*channel{},
@@ -49,6 +50,7 @@ type tcpDialer struct {
 
 	certificate func() (*tls.Certificate, error)
 	manifest    string
+	window      int32
 
 	mu       sync.Mutex
 	channels map[channelKey]*channel // nil once closed
@@ -57,7 +59,7 @@ type tcpDialer struct {
 
 type channelKey struct {
 	address  string
-	pin      digest.Digest
+	pin, key digest.Digest
 	stranger bool
 }
 
@@ -65,7 +67,7 @@ func (d *tcpDialer) Dial(t Target) grpc.ClientConnInterface {
 	if t.Address == "" {
 		return Failing(Unavailable("it has no address in config.toml"))
 	}
-	key := channelKey{address: t.Address, stranger: t.AsStranger}
+	key := channelKey{address: t.Address, key: t.Key, stranger: t.AsStranger}
 	if t.Identity != nil {
 		key.pin = t.Identity.Fingerprint()
 	}
@@ -158,8 +160,8 @@ func (d *tcpDialer) newChannel(t Target) (*channel, error) {
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMemberMessage), grpc.ForceCodecV2(codec{})),
 		experimental.WithBufferPool(buffers),
 		grpc.WithMaxHeaderListSize(16*maxErrorText),
-		grpc.WithStaticStreamWindowSize(memberWindow),
-		grpc.WithStaticConnWindowSize(4*memberWindow),
+		grpc.WithStaticStreamWindowSize(d.window),
+		grpc.WithStaticConnWindowSize(4*d.window),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: Patience, Timeout: Patience, PermitWithoutStream: true}),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 5 * time.Second},
@@ -195,6 +197,8 @@ func (d *tcpDialer) connect(ctx context.Context, t Target) (net.Conn, error) {
 	}
 	if t.Identity != nil {
 		config.ServerName = serverName(t.Identity)
+	} else if t.Key != (digest.Digest{}) {
+		config.NextProtos = append(config.NextProtos, keyHint(t.Key))
 	}
 	if t.AsStranger {
 		config.ServerName = strangerName

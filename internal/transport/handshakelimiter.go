@@ -14,6 +14,9 @@ const maxSources = 4096
 
 // A handshakeLimiter limits what strangers can cost before they have proved an identity.
 type handshakeLimiter struct {
+	// keys is how many share the port. Each has connections of its own from a peer.
+	keys int
+
 	mu      sync.Mutex
 	waiting []visitor // oldest first
 	rates   map[netip.Prefix]*rate.Limiter
@@ -46,16 +49,17 @@ func (l *handshakeLimiter) enter(c net.Conn) error {
 	source := sourceOf(c)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.rates[source] == nil {
+	scale := 1 + l.keys/keysPerLimit
+	if l.rates[source] == nil || l.rates[source].Burst() < scale*handshakeBurst {
 		if len(l.rates) >= maxSources {
 			clear(l.rates)
 		}
-		l.rates[source] = rate.NewLimiter(handshakeRate, handshakeBurst)
+		l.rates[source] = rate.NewLimiter(rate.Limit(scale*handshakeRate), scale*handshakeBurst)
 	}
 	if !l.rates[source].Allow() {
-		return Busy("%s is over the limit of %d handshakes a second", source, handshakeRate)
+		return Busy("%s is over the limit of %d handshakes a second", source, scale*handshakeRate)
 	}
-	if len(l.waiting) >= maxHandshakes {
+	if len(l.waiting) >= scale*maxHandshakes {
 		counts, most := map[netip.Prefix]int{}, 0
 		for _, v := range l.waiting {
 			counts[v.source]++

@@ -22,11 +22,17 @@ const (
 	MaxClientMessage = 256 << 10
 	// MaxFrame bounds one frame of a link. A party reads at most two ahead.
 	MaxFrame = 256 << 20
+	// MaxRunFrame bounds it in an MPC run, of which a member can start many. It is
+	// above the limit of package mpcsign.
+	MaxRunFrame = 4<<20 + 1<<10
+	// RunLinkMemory is what a Lean party holds for one link of a run, unasked.
+	RunLinkMemory = leanWindow + 2*MaxRunFrame
 
 	maxHeaderBytes     = 4 << 10
 	maxHandshakes      = 256 // unfinished, from all addresses
 	handshakeRate      = 100 // a second, from one address
 	handshakeBurst     = 600
+	keysPerLimit       = 64 // a port gets those three limits again for so many keys
 	maxConnsPerPeer    = 128
 	maxMemberCalls     = 2048 // open at once, for one identity
 	maxClientCalls     = 128

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -33,6 +34,7 @@ func (d *tcpDialer) Join(ctx context.Context, t Target, session digest.Digest) (
 	// If the stream is refused, the first Recv says why.
 	_ = stream.Send(&linkpb.Piece{Session: session[:]})
 	c := newStreamConn(stream, end)
+	c.limitFrames(t.MaxFrame)
 	d.mu.Lock()
 	d.links[c] = struct{}{}
 	d.mu.Unlock()
@@ -65,7 +67,7 @@ func (s linkService) Join(stream linkpb.Link_JoinServer) error {
 	ctx, end := context.WithCancel(stream.Context())
 	defer end()
 	c := newStreamConn(stream, end)
-	// A link that nobody claims is never read, so it costs no memory.
+	// A link that nobody claims is never read, so it holds its window at most.
 	var fate sync.Once
 	c.begin = func() { fate.Do(func() { go c.read() }) }
 	c.endUnused = func() { fate.Do(end) }
@@ -95,10 +97,11 @@ type streamConn struct {
 	begin     func() // is called at each use of the link
 	endUnused func() // ends the stream, unless the link has been used
 
-	frames  chan []byte // closed after readErr is set
-	readErr error
-	closed  chan struct{}
-	once    sync.Once
+	maxFrame int         // set before the first read
+	frames   chan []byte // closed after readErr is set
+	readErr  error
+	closed   chan struct{}
+	once     sync.Once
 
 	mu     sync.Mutex
 	queue  [][]byte
@@ -108,10 +111,12 @@ type streamConn struct {
 
 func newStreamConn(stream pieceStream, abort func()) *streamConn {
 	return &streamConn{
-		stream: stream, abort: abort, begin: func() {}, endUnused: func() {},
+		stream: stream, abort: abort, begin: func() {}, endUnused: func() {}, maxFrame: MaxFrame,
 		frames: make(chan []byte, 1), closed: make(chan struct{}), queued: make(chan struct{}, 1),
 	}
 }
+
+func (c *streamConn) limitFrames(limit int) { c.maxFrame = min(cmp.Or(limit, MaxFrame), MaxFrame) }
 
 func (c *streamConn) Send(ctx context.Context, frame []byte) error {
 	c.begin()
@@ -247,8 +252,8 @@ func (c *streamConn) readFrame() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if piece.GetFrameSize() > MaxFrame {
-		return nil, fmt.Errorf("it announced a frame of %d bytes, over the limit of %d", piece.GetFrameSize(), MaxFrame)
+	if piece.GetFrameSize() > uint64(c.maxFrame) {
+		return nil, fmt.Errorf("it announced a frame of %d bytes, over the limit of %d", piece.GetFrameSize(), c.maxFrame)
 	}
 	size := int(piece.GetFrameSize())
 	if len(piece.GetData()) == size {

@@ -17,7 +17,6 @@ import (
 	"google.golang.org/grpc/metadata"
 
 	"github.com/quorate/quorate/internal/base/digest"
-	"github.com/quorate/quorate/internal/key/group"
 )
 
 // manifestHeader carries the hash of the caller's manifest, in hex.
@@ -30,62 +29,19 @@ const (
 	clientWindow = 512 << 10
 )
 
+func windowOf(lean bool) int32 {
+	if lean {
+		return leanWindow
+	}
+	return memberWindow
+}
+
 // Serve answers connections on ln until ctx ends. It then gives the calls under
 // way the time grace to finish, and closes everything.
 func (s *Server) Serve(ctx context.Context, ln net.Listener, grace time.Duration) error {
-	// gRPC sets its limits by server, so each class of peer has its own.
-	window := int32(memberWindow)
-	if s.Lean {
-		window = leanWindow
-	}
-	members := s.newLane(ln.Addr(), MaxMemberMessage, maxMemberCalls, window, writeBuffer)
-	clients := s.newLane(ln.Addr(), MaxClientMessage, 2*maxClientCalls, clientWindow, clientBuffer)
-	unknown := s.newLane(ln.Addr(), MaxMemberMessage, 1, strangerWindow, clientBuffer)
-	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
-
-	config := s.tlsConfig()
-	handshakes := newHandshakeLimiter()
-	var wg sync.WaitGroup
-	var failure error
-	for {
-		raw, err := ln.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			if ctx.Err() == nil {
-				failure = err
-			}
-			break
-		}
-		if err != nil { // most likely out of descriptors, which passes
-			s.refused(RefusedLimit, err)
-			time.Sleep(50 * time.Millisecond)
-			continue
-		}
-		if err := handshakes.enter(raw); err != nil {
-			s.refused(RefusedLimit, err)
-			_ = raw.Close()
-			continue
-		}
-		wg.Go(func() {
-			conn, access, err := s.handshake(ctx, raw, config)
-			handshakes.leave(raw)
-			switch {
-			case err != nil:
-				s.refused(refusalOf(err), fmt.Errorf("%s: %w", raw.RemoteAddr(), err))
-				_ = raw.Close()
-			case access.trusted():
-				members.hand(conn)
-			case access == Strangers:
-				unknown.hand(conn)
-			default:
-				clients.hand(conn)
-			}
-		})
-	}
-	wg.Go(func() { members.stop(grace) })
-	wg.Go(func() { clients.stop(grace) })
-	wg.Go(func() { unknown.stop(0) })
-	wg.Wait()
-	return failure
+	p := NewPort(ln, s) // with no tenant, everyone stays in the lobby
+	defer p.lobby.stop(grace)
+	return p.accept(ctx)
 }
 
 var errUnknownIdentity = errors.New("unknown or revoked identity")
@@ -100,64 +56,8 @@ func refusalOf(handshake error) Refusal {
 	return RefusedHandshake
 }
 
-func (s *Server) tlsConfig() *tls.Config {
-	var mu sync.Mutex
-	certificates := map[*group.Identity]*tls.Certificate{}
-
-	config := baseConfig()
-	config.ClientAuth = tls.RequireAnyClientCert
-	config.GetCertificate = func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-		ids := s.directory.Identities()
-		if len(ids) == 0 {
-			return nil, errors.New("this party has no identity")
-		}
-		id := ids[0]
-		for _, other := range ids {
-			if serverName(other.Public()) == hello.ServerName {
-				id = other
-			}
-		}
-		mu.Lock()
-		defer mu.Unlock()
-		if certificates[id] == nil {
-			c, err := certificate(id.Signer())
-			if err != nil {
-				return nil, err
-			}
-			if len(certificates) >= len(ids) {
-				clear(certificates) // some are retired
-			}
-			certificates[id] = c
-		}
-		return certificates[id], nil
-	}
-	config.VerifyConnection = func(state tls.ConnectionState) error {
-		id, err := peerIdentity(state)
-		if err != nil {
-			return err
-		}
-		if _, ok := s.directory.Lookup(id); !ok && state.ServerName != strangerName {
-			return fmt.Errorf("%w %s", errUnknownIdentity, id)
-		}
-		return nil
-	}
-	return config
-}
-
-func (s *Server) handshake(ctx context.Context, raw net.Conn, config *tls.Config) (_ *peerConn, _ Access, err error) {
-	defer func() {
-		// crypto/tls panics on an identity that was retired and wiped meanwhile.
-		if recover() != nil {
-			err = errors.New("the handshake failed within this party")
-		}
-	}()
-	if err := raw.SetDeadline(time.Now().Add(s.patience)); err != nil {
-		return nil, 0, err
-	}
-	conn := tls.Server(&corkedConn{Conn: raw}, config)
-	if err := conn.HandshakeContext(ctx); err != nil {
-		return nil, 0, err
-	}
+// greet takes a connection whose handshake is complete, if there is room for it.
+func (s *Server) greet(conn *tls.Conn, raw net.Conn) (*peerConn, Access, error) {
 	id, err := peerIdentity(conn.ConnectionState())
 	if err != nil {
 		return nil, 0, err

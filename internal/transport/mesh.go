@@ -36,6 +36,9 @@ func (s *Server) Mesh(ctx context.Context, d Dialer, session digest.Digest, self
 	wg.Wait()
 	for j := 0; j < self && errors.Join(errs[self:]...) == nil; j++ {
 		mesh.Conns[j], errs[j] = s.links.claim(ctx, meeting{session, parties[j].Identity.Fingerprint()})
+		if c, ok := mesh.Conns[j].(*streamConn); ok {
+			c.limitFrames(parties[j].MaxFrame)
+		}
 	}
 	for j, err := range errs {
 		if err != nil {

@@ -43,7 +43,10 @@ type Listener interface {
 }
 
 // TCP is the real network.
-type TCP struct{}
+type TCP struct {
+	// Lean is [Server.Lean] for the replies and links of its dialers.
+	Lean bool
+}
 
 // Listen implements Network.
 func (TCP) Listen(ctx context.Context, address string) (Listener, error) {
@@ -51,8 +54,11 @@ func (TCP) Listen(ctx context.Context, address string) (Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	return tcpListener{ln}, nil
+	return ListenOn(ln), nil
 }
+
+// ListenOn returns the Listener of a socket that is open.
+func ListenOn(ln net.Listener) Listener { return tcpListener{ln} }
 
 type tcpListener struct{ net.Listener }
 

@@ -10,6 +10,7 @@ package transport
 import (
 	"context"
 
+	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/key/group"
 )
 
@@ -80,6 +81,10 @@ type Target struct {
 	// AsStranger calls with no standing, whether or not the party knows the
 	// caller. It reaches only the methods that allow Strangers.
 	AsStranger bool
+	// Key, from [KeyOf], tells a shared port whom a caller means that pins nobody.
+	Key digest.Digest
+	// MaxFrame, if set, lowers the limit on the frames of a link with the party.
+	MaxFrame int
 }
 
 type callKey struct{}

@@ -91,7 +91,7 @@ func visitAll(ctx context.Context, ledger *ceremony.Ledger, dialer transport.Dia
 	visits := make([]*visit, len(addresses))
 	var wg sync.WaitGroup
 	for i, address := range addresses {
-		v := &visit{ledger: ledger, dialer: dialer, address: address}
+		v := &visit{ledger: ledger, dialer: dialer, address: address, key: keyOf(state)}
 		visits[i] = v
 		wg.Go(func() {
 			if v.read(ctx, after); v.moved {

@@ -72,7 +72,7 @@ func (k *Keeper) Round(ctx context.Context) error {
 	var visits []*visit
 	var wg sync.WaitGroup
 	for _, address := range slices.Concat(few(peers, k.turn), few(others, k.turn)) {
-		v := &visit{ledger: k.ledger, dialer: dialer, address: address}
+		v := &visit{ledger: k.ledger, dialer: dialer, address: address, key: keyOf(state)}
 		visits = append(visits, v)
 		wg.Go(func() {
 			if !left {

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/transport"
@@ -23,6 +24,7 @@ type visit struct {
 	ledger  *ceremony.Ledger
 	dialer  transport.Dialer
 	address string
+	key     digest.Digest
 
 	answered bool
 	manifest []byte // the peer's, if it has said
@@ -32,8 +34,16 @@ type visit struct {
 	err      error // the call that failed
 }
 
+// keyOf is zero for a home that has no epoch yet.
+func keyOf(state *ceremony.State) (key digest.Digest) {
+	if state.Current != nil {
+		key = transport.KeyOf(state.Current.Manifest)
+	}
+	return key
+}
+
 func (v *visit) peer(asStranger bool) epochpb.EpochsClient {
-	return epochpb.NewEpochsClient(v.dialer.Dial(transport.Target{Address: v.address, AsStranger: asStranger}))
+	return epochpb.NewEpochsClient(v.dialer.Dial(transport.Target{Address: v.address, AsStranger: asStranger, Key: v.key}))
 }
 
 // next returns the peer's first certificate above after, or nil.

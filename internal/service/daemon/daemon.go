@@ -1,4 +1,4 @@
-// Package daemon gives a node a process to itself: sockets, the monitor, signals
+// Package daemon gives one node or many a process: sockets, the monitor, signals
 // and a memory limit. See docs/service.md.
 package daemon
 
@@ -37,76 +37,84 @@ type Options struct {
 // Run serves the party of an unlocked home until ctx ends. It reloads on SIGHUP,
 // and tells systemd when it is ready.
 func Run(ctx context.Context, home *store.Home, o Options) (err error) {
-	unlock, err := lockHome(home)
-	if err != nil {
-		return err
-	}
-	defer unlock()
 	process.AbortOnCrash()
-	n, err := node.Open(home, node.Options{Log: o.Log, Level: o.Level, Network: transport.TCP{}})
+	n, closeNode, err := Open(home, node.Options{Log: o.Log, Level: o.Level, Network: transport.TCP{}})
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, n.Close()) }()
-	peers, monitor, err := listen(ctx, home.Path(store.ConfigFile), cmp.Or(o.Listen, n.Config().Listen), cmp.Or(o.Monitor, n.Config().Monitor))
+	defer func() { err = errors.Join(err, closeNode()) }()
+	peers, err := Listen(ctx, home, "listen", cmp.Or(o.Listen, n.Config().Listen))
 	if err != nil {
 		return err
+	}
+	log := o.Log.With("profile", string(n.Manifest().Profile), "epoch", n.Manifest().Epoch, "listen", peers.Addr().String())
+	if env := n.Env(); env != nil {
+		log = log.With("party", env.Party.String())
+	}
+	if address := cmp.Or(o.Monitor, n.Config().Monitor); address != "" {
+		monitor, err := Listen(ctx, home, "monitor", address)
+		if err != nil {
+			return errors.Join(err, peers.Close())
+		}
+		defer serveMonitor(monitor, func() view { return view{nodes: map[string]*node.Node{"": n}} })()
+		log = log.With("monitor", monitor.Addr().String())
 	}
 	limitMemory(n)
 	defer reloadOnHangup(n, o.Log)()
 	if err := process.Notify(ctx, "READY=1"); err != nil {
 		o.Log.Warn("cannot tell systemd that the daemon is ready", "error", err)
 	}
-
-	log := o.Log.With("profile", string(n.Manifest().Profile), "epoch", n.Manifest().Epoch, "listen", peers.Address())
-	if env := n.Env(); env != nil {
-		log = log.With("party", env.Party.String())
-	}
-	if monitor != nil {
-		server := newMonitor(n)
-		go func() { _ = server.Serve(monitor) }() // it ends with Close
-		defer func() { _ = server.Close() }()
-		log = log.With("monitor", monitor.Addr().String())
-	}
 	log.Info("serving")
-	return n.Serve(ctx, peers)
+	return n.Serve(ctx, transport.ListenOn(peers))
 }
 
-// lockHome keeps a second daemon out, which would answer each request again and
-// erase the first one's files as leftovers.
-func lockHome(home *store.Home) (unlock func(), err error) {
+// Open starts the node of an unlocked home, and changes nothing in the process. It
+// keeps a second daemon out, which would answer each request again and erase the
+// first one's files as leftovers.
+func Open(home *store.Home, o node.Options) (_ *node.Node, closeNode func() error, err error) {
 	path := home.Path(lockFile)
-	unlock, err = process.Lock(path)
+	unlock, err := process.Lock(path)
 	if errors.Is(err, process.ErrLocked) {
-		return nil, fault.Refused(fmt.Errorf("a daemon already serves %s; stop that one first", home.Dir()))
+		return nil, nil, fault.Refused(fmt.Errorf("a daemon already serves %s; stop that one first", home.Dir()))
+	} else if err != nil {
+		return nil, nil, atomicfile.Explain(path, err)
 	}
-	return unlock, atomicfile.Explain(path, err)
+	n, err := node.Open(home, o)
+	if err != nil {
+		unlock()
+		return nil, nil, err
+	}
+	return n, func() error {
+		defer unlock()
+		return n.Close()
+	}, nil
 }
 
-// listen opens the daemon's sockets. monitor is nil if it has no address.
-func listen(ctx context.Context, configPath, peersAddress, monitorAddress string) (peers transport.Listener, monitor net.Listener, err error) {
-	if peersAddress == "" {
-		return nil, nil, fault.Input(fmt.Errorf("%s has no listen address; add a line like listen = \"127.0.0.1:7400\"", configPath))
+// Listen opens the socket for a setting of the home's config.toml.
+func Listen(ctx context.Context, home *store.Home, setting, address string) (net.Listener, error) {
+	path := home.Path(store.ConfigFile)
+	if address == "" {
+		return nil, fault.Input(fmt.Errorf("%s has no %s address; add a line like %[2]s = \"127.0.0.1:7400\"", path, setting))
 	}
-	advise := func(err error, key string) error {
-		return fault.Refused(fmt.Errorf("%w; change %s in %s", err, key, configPath))
+	ln, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if err != nil {
+		return nil, fault.Refused(fmt.Errorf("%w; change %s in %s", err, setting, path))
 	}
-	if peers, err = (transport.TCP{}).Listen(ctx, peersAddress); err != nil {
-		return nil, nil, advise(err, "listen")
+	return ln, nil
+}
+
+// notifyHangups returns a channel that stop closes.
+func notifyHangups() (_ <-chan os.Signal, stop func()) {
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	return hangups, func() {
+		signal.Stop(hangups)
+		close(hangups)
 	}
-	if monitorAddress == "" {
-		return peers, nil, nil
-	}
-	if monitor, err = new(net.ListenConfig).Listen(ctx, "tcp", monitorAddress); err != nil {
-		_ = peers.Close()
-		return nil, nil, advise(err, "monitor")
-	}
-	return peers, monitor, nil
 }
 
 func reloadOnHangup(n *node.Node, log *slog.Logger) (stop func()) {
-	hangups := make(chan os.Signal, 1)
-	signal.Notify(hangups, syscall.SIGHUP)
+	hangups, stop := notifyHangups()
 	go func() {
 		for range hangups {
 			if err := n.Reload(); err != nil {
@@ -117,10 +125,7 @@ func reloadOnHangup(n *node.Node, log *slog.Logger) (stop func()) {
 			}
 		}
 	}()
-	return func() {
-		signal.Stop(hangups)
-		close(hangups)
-	}
+	return stop
 }
 
 // limitMemory sets the collector for the party's work. A pool's budget counts

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
+	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 )
 
@@ -19,6 +20,9 @@ const (
 	// headroom is memory for this many more attempts, so that a run can prepare
 	// several at once where flights are slow.
 	headroom = 24
+	// maxRunsOfSet bounds the runs that a peer leads with one set, since each has
+	// links that it can fill. It needs one, a spare, and one that is ending.
+	maxRunsOfSet = 3
 )
 
 // reserve gives r its part of the budget, for a pool of up to that many
@@ -29,7 +33,7 @@ func (t *runTable) reserve(r *run, attempts int) (int64, error) {
 	for began := time.Now(); ; {
 		memory, changed := t.tryReserve(r, least, want)
 		if memory > 0 {
-			return memory, nil
+			return t.share(r, least, memory, memoryPatience-time.Since(began))
 		}
 		if r.spare || time.Since(began) > memoryPatience {
 			return 0, transport.Busy("other runs have taken up its memory budget of %d MiB", t.budget>>20)
@@ -41,6 +45,28 @@ func (t *runTable) reserve(r *run, attempts int) (int64, error) {
 			return 0, context.Cause(r.ctx)
 		}
 	}
+}
+
+// share draws r's part from the budget of the process too, if there is one, with
+// what its links may hold.
+func (t *runTable) share(r *run, least, want int64, patience time.Duration) (int64, error) {
+	if t.host == nil {
+		return want, nil
+	}
+	r.claim = party.Claim{Host: t.host, End: func() { r.end(errRetired) }, Idle: func() (bool, time.Time) {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		return r.users == 0, r.used
+	}}
+	links := int64(len(r.set)-1) * transport.RunLinkMemory
+	memory, err := t.host.Budget.Take(r.ctx, &r.claim, least+links, want+links, patience)
+	if err != nil {
+		return 0, err
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r.memory = memory - links
+	return r.memory, nil
 }
 
 // allowance is the most that one run may take, or all those that one peer leads.
@@ -57,6 +83,10 @@ func (t *runTable) tryReserve(r *run, least, want int64) (memory int64, changed 
 		left := t.allowance() - reservedBy(siblings)
 		if room = min(room, left); left < least {
 			rivals = siblings
+		}
+		twins := slices.DeleteFunc(slices.Clone(siblings), func(other *run) bool { return !slices.Equal(other.set, r.set) })
+		if len(twins) >= maxRunsOfSet {
+			room, rivals = 0, twins
 		}
 	}
 	if room >= least {

@@ -28,7 +28,7 @@ func (s *service) tend(ctx context.Context) {
 			majority.retry()
 			pairwise.retry()
 		}
-		if s.attempts < 0 || s.unfit != nil {
+		if s.attempts < 0 || s.unfit != nil || s.attempts == 0 && s.env.Budget != nil {
 			continue
 		}
 		best := s.bestMajority()

@@ -38,6 +38,7 @@ type run struct {
 	// takes seconds, so the two take turns, and jobs go to the one that is free.
 	spare bool
 	pulse pulse
+	claim party.Claim // on the budget of many keys
 
 	ctx context.Context // it is the run's lifetime
 	end context.CancelCauseFunc
@@ -62,6 +63,7 @@ type runTable struct {
 	least      int64 // for one pairwise run
 	leastSpare int64 // for one with a pool that is of use
 	preferred  quorum.Set
+	host       *party.Host // nil unless it shares a budget with other keys
 
 	mu      sync.Mutex
 	runs    []*run
@@ -229,6 +231,9 @@ func (t *runTable) lastMajority() (last *run) {
 // remove frees the memory of a run that has been erased.
 func (t *runTable) remove(r *run, why complaints) {
 	r.end(errRetired)
+	if t.host != nil {
+		t.host.Budget.Release(&r.claim)
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.runs = slices.DeleteFunc(t.runs, func(other *run) bool { return other == r })

@@ -72,6 +72,9 @@ func New(env *party.Env) (party.Service, error) {
 		s.unfit = fault.Refused(fmt.Errorf("%w; raise memory under [pool] in each signer's config.toml, or use profile async for a threshold this large", err))
 	}
 	s.runs = newRunTable(m, memory, s.preferred)
+	if env.Budget != nil {
+		s.runs.host = env.Host
+	}
 	s.health = newHealth(env)
 	s.metrics = newMetrics(env.Metrics, s.runs)
 	return s, nil

@@ -1,9 +1,10 @@
 // Package node runs one party: its policy, its audit log, and the service of its
 // profile. A Node is one home and shares nothing with another, so a process may
-// run many, as `--dir` does. Package daemon gives one a process to itself. See docs/service.md.
+// run many, as `--dir` does. Package daemon gives nodes a process. See docs/service.md.
 package node
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -23,6 +24,7 @@ import (
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/pki/attestation"
+	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/service/coordsvc"
 	"github.com/quorate/quorate/internal/service/epochsvc"
@@ -59,6 +61,8 @@ type Options struct {
 	OneShot bool
 	// LocalClient is a client that the policy need not name.
 	LocalClient *group.PublicIdentity
+	// Budget, if set, is shared with the other keys of the process.
+	Budget *party.Budget
 }
 
 // A Node is a running party.
@@ -67,7 +71,8 @@ type Node struct {
 	options Options
 	metrics *metrics
 	intake  *intake
-	epochs  party.Resident // the one service that lasts through epochs
+	ledger  *ceremony.Ledger
+	epochs  *epochsvc.Service // the one service that lasts through epochs
 	started time.Time
 
 	stopEpochs func()
@@ -86,6 +91,9 @@ type epoch struct {
 	config   *config.Config
 	members  map[digest.Digest]group.Party
 	registry *prometheus.Registry
+	peers    prober
+	// settings is config.toml as it was read.
+	settings []byte
 
 	// These are nil if the home has no place in the epoch.
 	env     *party.Env
@@ -98,8 +106,8 @@ type epoch struct {
 func Open(home *store.Home, o Options) (_ *Node, err error) {
 	n := &Node{options: o, metrics: newMetrics(o.Log), started: time.Now(), failed: make(chan error, 1), stopEpochs: func() {}}
 	n.changing = make(chan struct{}, 1)
-	n.intake = newIntake(n.metrics)
-	n.host = &party.Host{Home: home, Log: o.Log, Network: o.Network, Daemon: !o.OneShot, Evidence: o.Evidence, Env: n.Env, Reload: n.Reload}
+	n.intake, n.ledger = newIntake(n.metrics), ceremony.NewLedger(home)
+	n.host = &party.Host{Home: home, Log: o.Log, Network: o.Network, Daemon: !o.OneShot, Evidence: o.Evidence, Env: n.Env, Reload: n.Reload, Budget: o.Budget}
 	if o.Evidence == nil {
 		n.host.Evidence = attestation.Hardware
 	}
@@ -211,10 +219,22 @@ func (n *Node) Reload() error {
 	return nil
 }
 
+// Refit is Reload, if config.toml or the epoch has changed. Otherwise it disturbs
+// no request.
+func (n *Node) Refit() error {
+	e := n.current.Load()
+	settings, _ := n.host.Home.ReadFile(store.ConfigFile)
+	if state, err := n.ledger.State(); err == nil && state.Number() == e.manifest.Epoch && bytes.Equal(settings, e.settings) {
+		return nil
+	}
+	return n.Reload()
+}
+
 func loadEpoch(host *party.Host) (*epoch, error) {
 	home := host.Home
 	e := &epoch{members: map[digest.Digest]group.Party{}, registry: prometheus.NewRegistry()}
 	var err error
+	e.settings, _ = home.ReadFile(store.ConfigFile) // Load reports an error
 	e.config, err = config.Load(home.Path(store.ConfigFile))
 	if errors.Is(err, fs.ErrNotExist) && !host.Daemon {
 		e.config, err = &config.Config{}, nil
@@ -222,14 +242,14 @@ func loadEpoch(host *party.Host) (*epoch, error) {
 	if err != nil {
 		return nil, err
 	}
-	if host.Daemon && e.config.Pool.Memory == 0 {
-		e.config.Pool.Memory = uint64(party.DefaultPoolMemory())
-	}
 	stored, err := home.Current()
 	if err != nil {
 		return nil, err
 	}
 	e.manifest = stored.Manifest
+	if err := fitPool(host, e.manifest, stored.Party, &e.config.Pool); err != nil {
+		return nil, err
+	}
 	for _, p := range e.manifest.Parties() {
 		e.members[e.manifest.Identity(p).Fingerprint()] = p
 	}
@@ -317,6 +337,9 @@ func (n *Node) Close() error {
 	n.closed = true
 	n.retire()
 	n.draining.Wait()
+	if n.host.Budget != nil {
+		_ = n.host.Budget.SetAside(n.host, 0) // nothing always fits
+	}
 	return n.host.Audit.Close()
 }
 

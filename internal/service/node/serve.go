@@ -20,7 +20,7 @@ const (
 func (n *Node) Serve(ctx context.Context, l transport.Listener) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	n.host.Server.Lean = n.Manifest().Profile == group.ProfileCoordinator
+	n.host.Server.Lean = n.Manifest().Profile == group.ProfileCoordinator || n.host.Budget != nil
 	served := make(chan error, 1)
 	go func() { served <- l.Serve(ctx, n.host.Server, grace) }()
 

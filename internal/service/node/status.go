@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport/rpc/nodepb"
 )
@@ -18,16 +19,34 @@ func (n *Node) status(ctx context.Context, e *epoch) party.Status {
 	}
 	more := n.epochs.Status(ctx)
 	s.Problem, s.Details = cmp.Or(s.Problem, more.Problem), slices.Concat(s.Details, more.Details)
-	if _, err := n.host.Policy.Current(); err != nil {
-		s.Problem = err.Error()
-	}
-	if n.host.Audit.Err() != nil {
-		s.Problem = party.ErrAudit.Error()
-	}
-	if n.stopping.Load() {
-		s.Problem = "it is shutting down"
-	}
+	s.Problem = cmp.Or(n.hostProblem(), s.Problem)
 	return s
+}
+
+func (n *Node) hostProblem() string {
+	switch _, err := n.host.Policy.Current(); {
+	case n.stopping.Load():
+		return "it is shutting down"
+	case n.host.Audit.Err() != nil:
+		return party.ErrAudit.Error()
+	case err != nil:
+		return err.Error()
+	}
+	return ""
+}
+
+// Unready is Problem for a health check. It leaves out that a server of async has
+// no run with the other, or each could wait for the other to be ready.
+func (n *Node) Unready(ctx context.Context) string {
+	e := n.current.Load()
+	return n.ownProblem(e, n.status(ctx, e))
+}
+
+func (n *Node) ownProblem(e *epoch, s party.Status) string {
+	if e.env != nil && e.env.Party.Role == group.RoleServer {
+		return n.hostProblem()
+	}
+	return s.Problem
 }
 
 // Problem says why the party cannot take part in a signature, if it cannot.

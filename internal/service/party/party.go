@@ -45,8 +45,12 @@ type Host struct {
 	// Env returns the current epoch, or nil if the home has no place in it.
 	Env func() *Env
 	// Reload replaces the Service with one for the home's current epoch and
-	// config.toml. Only a Resident may call it.
+	// config.toml. Only the service that lasts through epochs may call it.
 	Reload func() error
+
+	// Budget is nil unless the process serves many keys. A key then does no work
+	// ahead unless config.toml asks for it, or it has lately been used.
+	Budget *Budget
 
 	// Runs outlasts epochs, so that a peer gains nothing by bringing about a new one.
 	Runs RunLimit
@@ -94,15 +98,6 @@ type Leader interface {
 	// Sign is called only with a request that this party has admitted. The node
 	// verifies the signature, and records the result in the audit log.
 	Sign(ctx context.Context, job *AdmittedRequest) (*Signed, error)
-}
-
-// A Resident is a Service that lasts through epochs, and after the home has left
-// the group. Its rules must have AnyEpoch.
-type Resident interface {
-	Service
-	// Lookup is asked about identities that neither manifest nor policy names.
-	// Identities lists those that the party may prove beside its current one.
-	transport.Directory
 }
 
 // Status is what a Service tells `quorate status` and the health check.
@@ -171,12 +166,13 @@ func (e *Env) Dial(p group.Party) grpc.ClientConnInterface {
 	return e.Dialer.Dial(target)
 }
 
-// Mesh links this party to the others in parties, as transport.Server.Mesh does.
-// The mesh numbers them as the list does.
+// Mesh links this party to the others in parties, for a run, as transport.Server.Mesh
+// does. The mesh numbers them as the list does.
 func (e *Env) Mesh(ctx context.Context, session digest.Digest, parties []group.Party) (link.Mesh, error) {
 	self, targets := -1, make([]transport.Target, len(parties))
 	for i, p := range parties {
-		if targets[i] = e.Target(p); p == e.Party {
+		targets[i] = e.Target(p)
+		if targets[i].MaxFrame = transport.MaxRunFrame; p == e.Party {
 			self = i
 		}
 	}

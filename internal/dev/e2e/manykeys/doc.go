@@ -1,0 +1,2 @@
+// Package manykeys tests real daemons that each serve many keys.
+package manykeys
