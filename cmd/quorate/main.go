@@ -12,12 +12,14 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/home/store"
 )
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// The first signal asks for a clean stop, and a second one kills.
 	context.AfterFunc(ctx, stop)
+	store.SpareMemory()
 	var began bool
 	root := newRootCommand(&began)
 	cmd, err := root.ExecuteContextC(ctx)

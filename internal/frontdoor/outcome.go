@@ -33,14 +33,12 @@ func OutcomeOf(err error) Outcome {
 		return Signed
 	case errors.Is(err, errTimeout), errors.Is(err, ErrBusy), errors.Is(err, request.ErrExpired):
 		return TimedOut
-	case errors.Is(err, fault.ErrDenied):
+	case errors.Is(err, fault.ErrDenied), errors.Is(err, request.ErrNoExternalMu):
 		return Refused
 	case errors.Is(err, fault.ErrNoQuorum):
 		return NoQuorum
 	case errors.Is(err, fault.ErrInput):
 		return Invalid
-	case errors.Is(err, fault.ErrRefused):
-		return Refused
 	}
 	return NoQuorum
 }

@@ -9,10 +9,13 @@ import (
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/protoadapt"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/transport/rpc/nodepb"
 )
 
 // The kinds of failed call, for errors.Is. A handler's fault.Input and
@@ -39,6 +42,13 @@ var (
 // maxErrorText bounds what is kept of the text of a peer's error.
 const maxErrorText = 16 << 10
 
+// maxDetails bounds the refusals that one error carries.
+const maxDetails = 64
+
+func clipReason(text string) string {
+	return textfile.Visible(strings.ToValidUTF8(text[:min(len(text), 512)], "?"))
+}
+
 // A callError is a failed call, with the status code that carries its kind.
 type callError struct {
 	code  codes.Code
@@ -47,6 +57,20 @@ type callError struct {
 	// denied marks a missing quorum as fault.ErrDenied too. It travels as a detail
 	// of the status, which the first release ignores.
 	denied bool
+	// refusals travel likewise, and are the word of the party that was called.
+	refusals []fault.Refusal
+}
+
+// Refusals is for fault.Refusals.
+func (e *callError) Refusals() []fault.Refusal { return e.refusals }
+
+// RefusalBy returns the refusal, if that is what a party's answer to a call was. A
+// revoked client gets none in words, since its handshake fails.
+func RefusalBy(p group.Party, answer error) []fault.Refusal {
+	if errors.Is(answer, fault.ErrRefused) || errors.Is(answer, ErrUnknownToPeer) {
+		return []fault.Refusal{{Party: p.String(), Reason: answer.Error()}}
+	}
+	return nil
 }
 
 func (e *callError) Error() string              { return e.text }
@@ -102,10 +126,18 @@ func toStatus(err error) error {
 		code = codes.DeadlineExceeded
 	}
 	s := status.New(code, err.Error())
-	if code == codes.NotFound && errors.Is(err, fault.ErrDenied) {
-		if detailed, err := s.WithDetails(wrapperspb.String(fault.ErrDenied.Error())); err == nil {
-			s = detailed
-		}
+	if code != codes.NotFound {
+		return s.Err()
+	}
+	var details []protoadapt.MessageV1
+	if errors.Is(err, fault.ErrDenied) {
+		details = append(details, wrapperspb.String(fault.ErrDenied.Error()))
+	}
+	for _, r := range fault.Refusals(err) {
+		details = append(details, &nodepb.PeerState{Party: r.Party, Problem: clipReason(r.Reason)})
+	}
+	if detailed, err := s.WithDetails(details[:min(len(details), maxDetails)]...); err == nil && details != nil {
+		s = detailed
 	}
 	return s.Err()
 }
@@ -125,6 +157,9 @@ func fromStatus(err error) error {
 	for _, detail := range s.Details() {
 		if text, ok := detail.(*wrapperspb.StringValue); ok && text.GetValue() == fault.ErrDenied.Error() {
 			e.denied = e.code == codes.NotFound
+		}
+		if peer, ok := detail.(*nodepb.PeerState); ok && len(e.refusals) < maxDetails {
+			e.refusals = append(e.refusals, fault.Refusal{Party: clipReason(peer.GetParty()), Reason: clipReason(peer.GetProblem())})
 		}
 	}
 	switch {

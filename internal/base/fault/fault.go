@@ -39,9 +39,6 @@ func Input(err error) error { return mark(err, ErrInput) }
 // Refused marks err as a refusal, whatever it wraps, and keeps its text. Nil stays nil.
 func Refused(err error) error { return mark(err, ErrRefused) }
 
-// Denied marks err as ErrDenied, and keeps its text. Nil stays nil.
-func Denied(err error) error { return mark(err, ErrDenied) }
-
 // ExitStatus is 0 for nil, 2 for unusable input and 1 for all else. The outermost
 // mark decides. Without one, a missing or forbidden file is unusable input.
 func ExitStatus(err error) int {

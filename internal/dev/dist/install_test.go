@@ -16,10 +16,12 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
 	"github.com/quorate/quorate/internal/dev/doctest"
+	"github.com/quorate/quorate/internal/dev/e2e/daemontest"
 	"github.com/quorate/quorate/internal/dev/vectors"
 )
 
@@ -163,5 +165,9 @@ func TestFromGit(t *testing.T) {
 	// The guide makes a module of its own, which imports the library and signs.
 	t.Run("library", func(t *testing.T) {
 		doctest.Run(t, "docs/guides/go-tls.md", doctest.Options{Path: []string{bin}, Env: env, Replace: []string{"@latest", "@" + testVersion}})
+	})
+	t.Run("embedded signers", func(t *testing.T) {
+		replace := []string{"@latest", "@" + testVersion, "7400", strconv.Itoa(daemontest.FreePorts(t, 5))}
+		doctest.Run(t, "docs/guides/go-signer.md", doctest.Options{Path: []string{bin}, Env: env, Replace: replace})
 	})
 }

@@ -65,7 +65,7 @@ func (g *Group) sign(ctx context.Context, in request.Input) ([]byte, error) {
 	}
 	switch string(message) {
 	case Refuse:
-		return nil, fault.Refused(errors.New("the policy says no"))
+		return nil, fault.Denied(errors.New("the policy says no"))
 	case Alone:
 		return nil, fault.Refused(fault.ErrNoQuorum)
 	case Stall:

@@ -27,7 +27,8 @@ var ErrUnusable = errors.New("this party refuses everything until its policy is 
 // Engine applies a policy file as it is at each moment. It is safe for
 // concurrent use. Its refusals are marked fault.Refused.
 type Engine struct {
-	path string
+	path    string
+	decider Decider
 
 	mu      sync.Mutex
 	policy  *Policy
@@ -148,7 +149,11 @@ func (e *Engine) Admit(ctx context.Context, r Case) (v Verdict, err error) {
 			return v, err
 		}
 	}
-	switch v.Person, err = c.NeedsPerson(k); {
+	v.Person, err = c.NeedsPerson(k)
+	if e.decider != nil && (!v.Person || r.Approved) {
+		r.Read = e.decider.beside(ctx, c.Name, r)
+	}
+	switch {
 	case err != nil:
 		return v, fault.Refused(err)
 	case v.Person && !r.Approved && !r.Filing:

@@ -41,10 +41,24 @@ type Passphrase func(path string) ([]byte, error)
 
 var scryptTurn sync.Mutex
 
-// withScrypt runs one scrypt at a time and gives its memory back at once.
+// ownsCollector is set if the process is ours to tune.
+var ownsCollector bool
+
+// SpareMemory has every later scrypt give its memory back at once. That drives the
+// collector of the whole process, so it is for a command and not for a library.
+func SpareMemory() {
+	scryptTurn.Lock()
+	defer scryptTurn.Unlock()
+	ownsCollector = true
+}
+
+// withScrypt runs one scrypt at a time.
 func withScrypt(run func() ([]byte, error)) ([]byte, error) {
 	scryptTurn.Lock()
 	defer scryptTurn.Unlock()
+	if !ownsCollector {
+		return run()
+	}
 	debug.FreeOSMemory()
 	defer debug.FreeOSMemory()
 	// Otherwise the collector would let other work make as much garbage again.

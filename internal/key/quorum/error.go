@@ -31,13 +31,18 @@ func (e *Error) Is(target error) bool {
 	if target != fault.ErrDenied { //nolint:errorlint // target is compared, not unwrapped
 		return false
 	}
-	refusals := 0
-	for _, why := range e.Missing {
+	refusals := len(e.Refusals())
+	return refusals > 0 && e.Asked-refusals < e.Need
+}
+
+// Refusals is for fault.Refusals.
+func (e *Error) Refusals() (by []fault.Refusal) {
+	for i, why := range e.Missing {
 		if errors.Is(why, fault.ErrRefused) {
-			refusals++
+			by = append(by, fault.Refusal{Party: group.Signer(i).String(), Reason: why.Error()})
 		}
 	}
-	return refusals > 0 && e.Asked-refusals < e.Need
+	return by
 }
 
 // Error lists signers with the same reason together, and after a few reasons only names.

@@ -18,6 +18,7 @@ import (
 	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/feed"
+	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 	"github.com/quorate/quorate/internal/transport/rpc/commonpb"
 )
@@ -105,6 +106,9 @@ func (c *Client) file(ctx context.Context, r *request.Request, message *request.
 	errs := c.both(func(i int) error { return fileWith(filing, c.servers[i], start, message) })
 	if (errs[0] == nil) != (errs[1] == nil) {
 		c.withdraw(ctx, r)
+	}
+	if by := append(transport.RefusalBy(Servers[0], errs[0]), transport.RefusalBy(Servers[1], errs[1])...); by != nil {
+		return fault.Denied(blame(errs), by...)
 	}
 	return blame(errs)
 }

@@ -1,6 +1,7 @@
 package asyncclient
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/party"
@@ -162,6 +164,7 @@ func (c *Client) localApprovers(ctx context.Context, local *Local) func(*report)
 		rest = append(rest, i)
 	}
 	var refusals []error
+	var by []fault.Refusal
 	return func(s *report) error {
 		p := s.Progress
 		if !s.needsApproval || len(p.Approved)+len(p.SetAside) < given {
@@ -173,7 +176,11 @@ func (c *Client) localApprovers(ctx context.Context, local *Local) func(*report)
 				if len(p.SetAside)+p.FailedSets > 0 {
 					short = fmt.Errorf("%w; it has %s", short, p)
 				}
-				return fault.Refused(errors.Join(append([]error{short}, refusals...)...))
+				err := fault.Refused(errors.Join(append([]error{short}, refusals...)...))
+				if by != nil && cmp.Or(len(local.Signers), p.Signers)-len(by) < p.Threshold {
+					return fault.Denied(err, by...)
+				}
+				return err
 			}
 			switch err := local.Approve(rest[0]); {
 			case err == nil:
@@ -182,6 +189,7 @@ func (c *Client) localApprovers(ctx context.Context, local *Local) func(*report)
 				return context.Cause(ctx)
 			default:
 				refusals = append(refusals, fmt.Errorf("signer-%d: %w", rest[0], err))
+				by = append(by, transport.RefusalBy(group.Signer(rest[0]), err)...)
 			}
 		}
 		return nil

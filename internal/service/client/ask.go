@@ -83,7 +83,7 @@ func (c *signCall) askInTurn(ctx context.Context, leaders []group.Party, patienc
 				c.leader.Store(int64(leaders[a.k].Index))
 				return a.signed, nil
 			}
-			failed = append(failed, fmt.Errorf("%s: %w", leaders[a.k], a.err))
+			failed = append(failed, &leaderFailure{leaders[a.k], a.err})
 			if errors.Is(a.err, feed.ErrSource) {
 				return nil, failed
 			}

@@ -83,14 +83,14 @@ func signThroughLeader(ctx context.Context, s *Session, req *request.Request, me
 
 // judge marks err as a denial if the leaders' own refusals leave too few to sign.
 func (s *Session) judge(err error, failed failures, leaders []group.Party) error {
-	willing := len(leaders)
+	var own []fault.Refusal
 	for _, why := range failed {
-		if errors.Is(why, fault.ErrRefused) {
-			willing--
+		if f, ok := errors.AsType[*leaderFailure](why); ok {
+			own = append(own, transport.RefusalBy(f.leader, f.err)...)
 		}
 	}
-	if willing < min(s.Manifest.Threshold, len(leaders)) {
-		return fault.Denied(err)
+	if len(leaders)-len(own) < min(s.Manifest.Threshold, len(leaders)) {
+		return fault.Denied(err, own...)
 	}
 	return err
 }
@@ -107,6 +107,15 @@ func isTransient(err error, patience time.Duration) bool {
 	}
 	return errors.Is(err, transport.ErrUnavailable) || errors.Is(err, transport.ErrBusy) || errors.Is(err, party.ErrSilent) && patience == hasty
 }
+
+// A leaderFailure is what one leader answered.
+type leaderFailure struct {
+	leader group.Party
+	err    error
+}
+
+func (f *leaderFailure) Error() string { return fmt.Sprintf("%s: %v", f.leader, f.err) }
+func (f *leaderFailure) Unwrap() error { return f.err }
 
 // failures are the errors of several parties, as one line.
 type failures []error

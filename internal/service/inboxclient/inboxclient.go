@@ -155,6 +155,19 @@ func (c *Client) File(ctx context.Context, r *request.Request, message *request.
 	if err != nil && (got.byAny() || ctx.Err() != nil) {
 		c.Withdraw(ctx, r)
 	}
+	return c.judge(err, got, f.Candidates(m))
+}
+
+// judge marks err as a denial if the coordinator refuses, or so many of some
+// signers that too few are left.
+func (c *Client) judge(err error, got replies, signers []int) error {
+	var by []fault.Refusal
+	for _, i := range signers {
+		by = append(by, transport.RefusalBy(group.Signer(i), got[group.Signer(i)])...)
+	}
+	if own := transport.RefusalBy(group.Coordinator, got[group.Coordinator]); own != nil || len(signers)-len(by) < c.Manifest.Threshold {
+		return fault.Denied(err, append(by, own...)...)
+	}
 	return err
 }
 

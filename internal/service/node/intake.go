@@ -194,6 +194,8 @@ type groupFailure struct{ err error }
 
 func (g groupFailure) Error() string { return strings.ReplaceAll(g.err.Error(), "\n", "; ") }
 
+func (g groupFailure) Refusals() []fault.Refusal { return fault.Refusals(g.err) }
+
 func (g groupFailure) Is(target error) bool {
 	return (errors.Is(target, party.ErrNoQuorum) || errors.Is(target, fault.ErrDenied)) && errors.Is(g.err, target)
 }

@@ -61,6 +61,8 @@ type Options struct {
 	OneShot bool
 	// LocalClient is a client that the policy need not name.
 	LocalClient *group.PublicIdentity
+	// Decider, if set, is asked beside the policy.
+	Decider policy.Decider
 	// Budget, if set, is shared with the other keys of the process.
 	Budget *party.Budget
 }
@@ -119,6 +121,7 @@ func Open(home *store.Home, o Options) (_ *Node, err error) {
 		}
 		return nil, err
 	}
+	n.host.Policy.Consult(o.Decider)
 	if o.LocalClient != nil {
 		n.host.Policy.Trust("local", o.LocalClient.Fingerprint())
 	}

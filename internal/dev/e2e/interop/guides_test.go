@@ -21,7 +21,7 @@ func must(t testing.TB, err error) {
 }
 
 // TestGuides runs each page's commands. The tests of internal/dev/dist follow
-// guides/go-tls.md, which needs the module published.
+// the guides for Go, which need the module published.
 func TestGuides(t *testing.T) {
 	for _, page := range []string{"guides/root-ca", "guides/release-signing", "guides/import-key", "audit", "receipts", "cms-jose"} {
 		t.Run(filepath.Base(page), func(t *testing.T) {

@@ -14,6 +14,8 @@ import (
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/textfile"
+	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/approvals/review"
 )
@@ -85,7 +87,15 @@ func (s *State) Err() error {
 	if s.Outcome == request.Open || s.Signature != nil {
 		return nil
 	}
-	return fmt.Errorf("%w; it had %s", s.Ending(), s.Progress)
+	err := fmt.Errorf("%w; it had %s", s.Ending(), s.Progress)
+	if s.Outcome != request.Denied {
+		return err
+	}
+	var by []fault.Refusal
+	for _, note := range s.Progress.Denied {
+		by = append(by, fault.Refusal{Party: group.Signer(note.Signer).String(), Reason: textfile.Visible(string(note.Reason))})
+	}
+	return fault.Denied(err, by...)
 }
 
 // ParseID reads a request's id off the wire.
