@@ -23,6 +23,9 @@ const (
 	// maxRunsOfSet bounds the runs that a peer leads with one set, since each has
 	// links that it can fill. It needs one, a spare, and one that is ending.
 	maxRunsOfSet = 3
+	// sharedPatience stretches the waits for a peer in a process of many keys. A peer
+	// is then more often busy than gone, and the pairwise engine would add to its load.
+	sharedPatience = 10
 )
 
 // reserve gives r its part of the budget, for a pool of up to that many

@@ -153,6 +153,8 @@ func (s *service) poolSize(r *run) int {
 		return 0
 	case s.engineOf(r.set) == majorityEngine:
 		return cmp.Or(s.attempts, mpcsign.MaxAttempts)
+	case s.env.Budget != nil:
+		return s.attempts // a pairwise pool is too large for each of many keys to have one
 	}
 	return cmp.Or(s.attempts, defaultAttempts)
 }

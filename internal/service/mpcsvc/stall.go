@@ -16,6 +16,9 @@ const startSilence = 800 * time.Millisecond
 
 // scaled returns a wait for this group's threshold, from that for T = 2.
 func (s *service) scaled(wait time.Duration) time.Duration {
+	if s.env.Budget != nil {
+		wait *= sharedPatience
+	}
 	return wait * time.Duration(s.env.Manifest.Threshold-1)
 }
 

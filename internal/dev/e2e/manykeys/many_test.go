@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -15,6 +16,8 @@ import (
 	"github.com/quorate/quorate/internal/dev/release/releasetest"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/service/client"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/epochpb"
 )
@@ -89,6 +92,13 @@ func TestKeysShareAPortAndNothingElse(t *testing.T) {
 	}
 	if d.Metric(`quorate_mpc_signatures_total{key="key-0"}`) != 1 {
 		t.Error("the reload disturbed a key that had not changed")
+	}
+	_, err = s.keys[3].Client().Sign(t.Context(), request.Input{Message: request.Bytes(nil)}, client.Options{With: []int{1, 2}})
+	must(t, err)
+	_, peak := d.Memory()
+	t.Logf("with a pairwise run: %v bytes reserved, %d resident at most", d.Metric("quorate_memory_reserved_bytes"), peak)
+	if status := daemontest.MustRun(t, "status", "--home", s.keys[3].Home(first)); !regexp.MustCompile(`of 0 attempts ready.*pairwise engine`).MatchString(status) {
+		t.Errorf("the pairwise run has a pool:\n%s", status)
 	}
 	d.Stop()
 }
