@@ -67,7 +67,7 @@ func ProgressOf(m *group.Manifest, s *asyncpb.Standing) *review.Progress {
 	for _, set := range atMost(s.GetFailedSets(), MaxReportedSets) {
 		p.LatestFailed = append(p.LatestFailed, ConvertSigners[int](atMost(set, m.Signers())))
 	}
-	return p
+	return p.Named(func(signer group.Party) string { return s.GetNames()[uint32(signer.Index)] })
 }
 
 func atMost[T any](s []T, n int) []T { return s[:min(len(s), n)] }

@@ -238,6 +238,9 @@ func (s *server) Get(ctx context.Context, in *asyncpb.GetRequest) (*asyncpb.GetR
 		_, problem := s.runs.state()
 		out.Standing.Obstacle = asyncclient.Clip(problem)
 	}
+	if d.final == nil {
+		s.name(out.Standing)
+	}
 	if !in.GetStandingOnly() {
 		out.Papers = &asyncpb.Papers{Request: d.request.Marshal(), HasMessage: d.hasMessage}
 		if d.call != nil && d.final == nil {
@@ -245,6 +248,14 @@ func (s *server) Get(ctx context.Context, in *asyncpb.GetRequest) (*asyncpb.GetR
 		}
 	}
 	return out, nil
+}
+
+// name adds what the signers that have answered call themselves.
+func (s *server) name(standing *asyncpb.Standing) {
+	standing.Names = map[uint32]string{}
+	for i, name := range asyncclient.ProgressOf(s.env.Manifest, standing).Named(s.heads.Name).Names {
+		standing.Names[uint32(i)] = string(name)
+	}
 }
 
 // Read implements [asyncpb.AsyncServer].

@@ -12,6 +12,7 @@ import (
 	"github.com/quorate/quorate/internal/service/approvals"
 	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/approvals/review"
+	"github.com/quorate/quorate/internal/service/witnesssvc"
 )
 
 // Inbox returns the requests that wait on the servers, for a person to decide.
@@ -77,7 +78,7 @@ func (in inbox) Approve(ctx context.Context, id digest.Digest, own *request.Mess
 	}
 	e, err := in.approver.Approve(ctx, papers, own)
 	if err == nil {
-		_, err = in.approver.Deliver(ctx, papers.Request, e)
+		err = in.deliver(ctx, papers.Request, e)
 	}
 	return err
 }
@@ -89,7 +90,17 @@ func (in inbox) Deny(ctx context.Context, id digest.Digest, reason string) error
 	}
 	e, err := in.approver.Deny(ctx, papers, reason)
 	if err == nil {
-		_, err = in.approver.Deliver(ctx, papers.Request, e)
+		err = in.deliver(ctx, papers.Request, e)
+	}
+	return err
+}
+
+// deliver also shows the servers the head of the log that has the decision, since
+// the signer may run no daemon.
+func (in inbox) deliver(ctx context.Context, r *request.Request, e *async.Envelope) error {
+	_, err := in.approver.Deliver(ctx, r, e)
+	if err == nil {
+		witnesssvc.ShowOnce(ctx, in.approver.env)
 	}
 	return err
 }

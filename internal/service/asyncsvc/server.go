@@ -21,6 +21,7 @@ import (
 	"github.com/quorate/quorate/internal/service/approvals/review"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/service/witness"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/asyncpb"
 )
@@ -28,6 +29,7 @@ import (
 // A server is one of the two that gather approvals and sign. Neither takes the
 // other's word for anything but giving up.
 type server struct {
+	heads *witness.Book
 	asyncpb.UnimplementedAsyncServer
 
 	env     *party.Env
@@ -56,7 +58,8 @@ type server struct {
 
 func newServer(env *party.Env) (*server, error) {
 	s := &server{
-		env: env, self: env.Party.Index - 1, store: noStore{},
+		heads: witness.In(env.Home, env.Manifest.Epoch),
+		env:   env, self: env.Party.Index - 1, store: noStore{},
 		filed: make(chan *openRequest, filed.MaxOpen), ready: make(chan struct{}, 1), sweepDue: make(chan struct{}, 1),
 		requests: map[digest.Digest]*openRequest{}, arriving: map[digest.Digest]*openRequest{}, news: newChangeSignal(),
 	}

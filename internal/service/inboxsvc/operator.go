@@ -20,18 +20,22 @@ import (
 	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/inboxclient"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/service/witness"
 )
 
 // An Operator is the [approvals.Inbox] of a signer's operator. It works on the
 // home alone, with or without a daemon, which finds each decision there.
-type Operator struct{ env *party.Env }
+type Operator struct {
+	env   *party.Env
+	heads *witness.Book
+}
 
 // NewOperator returns the Operator of a signer in an mpc or coordinator group.
 func NewOperator(env *party.Env) (*Operator, error) {
 	if env.Party.Role != group.RoleSigner {
 		return nil, fault.Input(fmt.Errorf("this is the home of %s; only a signer approves or denies", env.Party))
 	}
-	return &Operator{env}, nil
+	return &Operator{env, witness.In(env.Home, env.Manifest.Epoch)}, nil
 }
 
 // List implements [approvals.Inbox]. A damaged record hides no other request.
@@ -68,7 +72,11 @@ func (o *Operator) State(_ context.Context, id digest.Digest) (*filed.State, err
 }
 
 func (o *Operator) state(r *inbox.Record) *filed.State {
-	return inboxclient.StateOf(o.env.Manifest, &r.Dossier, r.Standing(o.env.Manifest, time.Now()))
+	s := inboxclient.StateOf(o.env.Manifest, &r.Dossier, r.Standing(o.env.Manifest, time.Now()))
+	if r.Manifest == o.env.Manifest.Hash() { // else the numbers may be others'
+		s.Progress = s.Progress.Named(o.heads.Name)
+	}
+	return s
 }
 
 func (o *Operator) open(id digest.Digest) (*inbox.Record, error) {

@@ -22,7 +22,8 @@ import (
 )
 
 // A member may call a witness callBurst times at once, and then once a second.
-const callBurst = 16
+// That covers an operator who decides on a whole batch.
+const callBurst = 256
 
 // A Service is a member as a witness, and as one that is witnessed, for one epoch.
 type Service struct {

@@ -11,7 +11,12 @@ import (
 	"github.com/quorate/quorate/internal/home/audit"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/service/approvals"
+	"github.com/quorate/quorate/internal/service/asyncsvc"
+	"github.com/quorate/quorate/internal/service/client"
+	"github.com/quorate/quorate/internal/service/inboxsvc"
 	"github.com/quorate/quorate/internal/service/servicetest"
 	"github.com/quorate/quorate/internal/service/witness"
 	"github.com/quorate/quorate/internal/service/witnesssvc"
@@ -74,6 +79,11 @@ func TestALogThatItsHolderCutsOrRewritesIsCaught(t *testing.T) {
 		cheat.Start()
 		check(t, g.Signer(1).Refresh())
 		time.Sleep(time.Minute)
+		p, err := g.Signer(2).ProposeReshare(ceremony.Change{Remove: []int{1}})
+		check(t, err)
+		if text := p.DescribeWith(witness.NamesBefore(g.Signer(2).Home, p)); !strings.Contains(text, `RENUMBERED: the present signer-3 "Mallory"`) || !strings.Contains(text, `the present signer-1 "Ada", identity`) {
+			t.Errorf("a consent is asked for\n%s", text)
+		}
 		check(t, g.Signer(2).Reshare(ceremony.Change{Remove: []int{1}}))
 		g.Client().MustSign("later")
 		time.Sleep(time.Minute)
@@ -135,8 +145,8 @@ func TestNoCheaterGetsAnotherAccused(t *testing.T) {
 		}
 		refused(t, show(forge(env.Party, 99), witness.MaxLogs), witness.ErrFull.Error())
 		var errs []error
-		for range 20 {
-			errs = append(errs, show(forge(env.Party, 99), 0))
+		for _, h := range slices.Repeat([]*witness.Head{forge(group.Signer(1), 99)}, 300) {
+			errs = append(errs, show(h, 0))
 		}
 		refused(t, errors.Join(errs...), "over the limit")
 	})
@@ -163,4 +173,40 @@ func TestAMemberCallsFewAndThenNone(t *testing.T) {
 			t.Errorf("%d calls when idle", shown()-7)
 		}
 	})
+}
+
+// The signers of async run no daemon here, and still leave their heads and names.
+func TestApproversSeeNames(t *testing.T) {
+	for _, profile := range []group.Profile{group.ProfileCoordinator, group.ProfileAsync} {
+		servicetest.Run(t, servicetest.Plan(profile, 2, 3), func(t *testing.T, g *servicetest.Group) {
+			check(t, g.Signer(1).Home.SetName("Ada"))
+			for _, p := range g.Manifest().Parties() {
+				if g.Member(p).EditPolicy("# approval =", "approval ="); profile != group.ProfileAsync || p.Role == group.RoleServer {
+					g.Member(p).Start()
+				}
+			}
+			inbox := func(signer int) approvals.Inbox {
+				if profile == group.ProfileAsync {
+					approver, err := asyncsvc.NewApprover(g.Signer(signer).Env())
+					check(t, err)
+					return approver.Inbox()
+				}
+				operator, err := inboxsvc.NewOperator(g.Signer(signer).Env())
+				check(t, err)
+				return operator
+			}
+			r, err := g.Client().File(t.Context(), request.Input{Message: request.Bytes([]byte("release"))}, client.Options{})
+			check(t, err)
+			time.Sleep(5 * time.Second)
+			check(t, inbox(1).Approve(t.Context(), r.Hash(), nil))
+			time.Sleep(15 * time.Second)
+			w, err := inbox(2).Get(t.Context(), r.Hash())
+			if check(t, err); w.Progress.String() != `1 of 2 approvals (signer-1 "Ada")` {
+				t.Errorf("%s: %s", profile, w.Progress)
+			}
+			if witnessed, err := verify(t, g.Signer(1)); err != nil || witnessed == 0 {
+				t.Errorf("%s: witnessed up to %d: %v", profile, witnessed, err)
+			}
+		})
+	}
 }

@@ -57,6 +57,8 @@ type Progress struct {
 	Approved  []int  `json:"approved"`
 	Denied    []Note `json:"denied"`
 	SetAside  []Note `json:"set_aside"`
+	// Names are what those signers call themselves, where that is known.
+	Names map[int]Text `json:"names,omitempty"`
 	// FailedSets counts the sets of approvals that did not give the key.
 	FailedSets int `json:"failed_sets"`
 	// LatestFailed are the signers of the last few of them. Any one, or either
@@ -76,16 +78,16 @@ type Note struct {
 func (p *Progress) String() string {
 	s := fmt.Sprintf("%d of %d approvals", len(p.Approved), p.Threshold)
 	if len(p.Approved) > 0 {
-		s += " (" + Signers(p.Approved) + ")"
+		s += " (" + p.called(p.Approved...) + ")"
 	}
 	for _, n := range p.Denied {
-		s += fmt.Sprintf("; signer-%d denied", n.Signer)
+		s += fmt.Sprintf("; %s denied", p.called(n.Signer))
 		if n.Reason != "" {
 			s += ": " + n.Reason.String()
 		}
 	}
 	for _, n := range p.SetAside {
-		s += fmt.Sprintf("; the approval of signer-%d is set aside: %s", n.Signer, n.Reason)
+		s += fmt.Sprintf("; the approval of %s is set aside: %s", p.called(n.Signer), n.Reason)
 	}
 	if p.FailedSets > 0 {
 		s += fmt.Sprintf("; sets of approvals that did not give the key: %d", p.FailedSets)

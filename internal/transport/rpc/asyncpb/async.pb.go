@@ -494,7 +494,9 @@ type Standing struct {
 	// Set if the server can do nothing more until another approval comes.
 	NeedsApproval bool `protobuf:"varint,7,opt,name=needs_approval,json=needsApproval,proto3" json:"needs_approval,omitempty"`
 	// Why the server cannot sign now, if it has approvals enough.
-	Obstacle      string `protobuf:"bytes,8,opt,name=obstacle,proto3" json:"obstacle,omitempty"`
+	Obstacle string `protobuf:"bytes,8,opt,name=obstacle,proto3" json:"obstacle,omitempty"`
+	// What the signers named here call themselves, while the request is open.
+	Names         map[uint32]string `protobuf:"bytes,9,rep,name=names,proto3" json:"names,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -583,6 +585,13 @@ func (x *Standing) GetObstacle() string {
 		return x.Obstacle
 	}
 	return ""
+}
+
+func (x *Standing) GetNames() map[uint32]string {
+	if x != nil {
+		return x.Names
+	}
+	return nil
 }
 
 type Ending struct {
@@ -1282,7 +1291,7 @@ type Standing_Note struct {
 
 func (x *Standing_Note) Reset() {
 	*x = Standing_Note{}
-	mi := &file_quorate_v1_async_proto_msgTypes[20]
+	mi := &file_quorate_v1_async_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1294,7 +1303,7 @@ func (x *Standing_Note) String() string {
 func (*Standing_Note) ProtoMessage() {}
 
 func (x *Standing_Note) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_async_proto_msgTypes[20]
+	mi := &file_quorate_v1_async_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1307,7 +1316,7 @@ func (x *Standing_Note) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Standing_Note.ProtoReflect.Descriptor instead.
 func (*Standing_Note) Descriptor() ([]byte, []int) {
-	return file_quorate_v1_async_proto_rawDescGZIP(), []int{7, 0}
+	return file_quorate_v1_async_proto_rawDescGZIP(), []int{7, 1}
 }
 
 func (x *Standing_Note) GetSigner() uint32 {
@@ -1335,7 +1344,7 @@ type SyncRequest_Entry struct {
 
 func (x *SyncRequest_Entry) Reset() {
 	*x = SyncRequest_Entry{}
-	mi := &file_quorate_v1_async_proto_msgTypes[21]
+	mi := &file_quorate_v1_async_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1347,7 +1356,7 @@ func (x *SyncRequest_Entry) String() string {
 func (*SyncRequest_Entry) ProtoMessage() {}
 
 func (x *SyncRequest_Entry) ProtoReflect() protoreflect.Message {
-	mi := &file_quorate_v1_async_proto_msgTypes[21]
+	mi := &file_quorate_v1_async_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1409,7 +1418,7 @@ const file_quorate_v1_async_proto_rawDesc = "" +
 	"\arequest\x18\x01 \x01(\fR\arequest\x12\x16\n" +
 	"\x06offers\x18\x02 \x03(\fR\x06offers\x12\x1f\n" +
 	"\vhas_message\x18\x03 \x01(\bR\n" +
-	"hasMessage\"\x83\x03\n" +
+	"hasMessage\"\xf4\x03\n" +
 	"\bStanding\x12\x1a\n" +
 	"\bapproved\x18\x01 \x03(\rR\bapproved\x121\n" +
 	"\x06denied\x18\x02 \x03(\v2\x19.quorate.v1.Standing.NoteR\x06denied\x126\n" +
@@ -1419,7 +1428,12 @@ const file_quorate_v1_async_proto_rawDesc = "" +
 	"failedSets\x12*\n" +
 	"\x06ending\x18\x06 \x01(\v2\x12.quorate.v1.EndingR\x06ending\x12%\n" +
 	"\x0eneeds_approval\x18\a \x01(\bR\rneedsApproval\x12\x1a\n" +
-	"\bobstacle\x18\b \x01(\tR\bobstacle\x1a6\n" +
+	"\bobstacle\x18\b \x01(\tR\bobstacle\x125\n" +
+	"\x05names\x18\t \x03(\v2\x1f.quorate.v1.Standing.NamesEntryR\x05names\x1a8\n" +
+	"\n" +
+	"NamesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a6\n" +
 	"\x04Note\x12\x16\n" +
 	"\x06signer\x18\x01 \x01(\rR\x06signer\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\fR\x06reason\"\x9b\x02\n" +
@@ -1495,7 +1509,7 @@ func file_quorate_v1_async_proto_rawDescGZIP() []byte {
 }
 
 var file_quorate_v1_async_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_quorate_v1_async_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
+var file_quorate_v1_async_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
 var file_quorate_v1_async_proto_goTypes = []any{
 	(Ending_Outcome)(0),       // 0: quorate.v1.Ending.Outcome
 	(*FileRequest)(nil),       // 1: quorate.v1.FileRequest
@@ -1518,46 +1532,48 @@ var file_quorate_v1_async_proto_goTypes = []any{
 	(*StartRunResponse)(nil),  // 18: quorate.v1.StartRunResponse
 	(*Closed)(nil),            // 19: quorate.v1.Closed
 	(*FileRequest_Start)(nil), // 20: quorate.v1.FileRequest.Start
-	(*Standing_Note)(nil),     // 21: quorate.v1.Standing.Note
-	(*SyncRequest_Entry)(nil), // 22: quorate.v1.SyncRequest.Entry
-	(*commonpb.Chunk)(nil),    // 23: quorate.v1.Chunk
+	nil,                       // 21: quorate.v1.Standing.NamesEntry
+	(*Standing_Note)(nil),     // 22: quorate.v1.Standing.Note
+	(*SyncRequest_Entry)(nil), // 23: quorate.v1.SyncRequest.Entry
+	(*commonpb.Chunk)(nil),    // 24: quorate.v1.Chunk
 }
 var file_quorate_v1_async_proto_depIdxs = []int32{
 	20, // 0: quorate.v1.FileRequest.start:type_name -> quorate.v1.FileRequest.Start
-	23, // 1: quorate.v1.FileRequest.chunk:type_name -> quorate.v1.Chunk
+	24, // 1: quorate.v1.FileRequest.chunk:type_name -> quorate.v1.Chunk
 	7,  // 2: quorate.v1.GetResponse.papers:type_name -> quorate.v1.Papers
 	8,  // 3: quorate.v1.GetResponse.standing:type_name -> quorate.v1.Standing
-	21, // 4: quorate.v1.Standing.denied:type_name -> quorate.v1.Standing.Note
-	21, // 5: quorate.v1.Standing.set_aside:type_name -> quorate.v1.Standing.Note
+	22, // 4: quorate.v1.Standing.denied:type_name -> quorate.v1.Standing.Note
+	22, // 5: quorate.v1.Standing.set_aside:type_name -> quorate.v1.Standing.Note
 	9,  // 6: quorate.v1.Standing.ending:type_name -> quorate.v1.Ending
-	0,  // 7: quorate.v1.Ending.outcome:type_name -> quorate.v1.Ending.Outcome
-	8,  // 8: quorate.v1.DecideResponse.standing:type_name -> quorate.v1.Standing
-	8,  // 9: quorate.v1.CancelResponse.standing:type_name -> quorate.v1.Standing
-	22, // 10: quorate.v1.SyncRequest.entries:type_name -> quorate.v1.SyncRequest.Entry
-	9,  // 11: quorate.v1.SyncRequest.ending:type_name -> quorate.v1.Ending
-	9,  // 12: quorate.v1.SyncResponse.ending:type_name -> quorate.v1.Ending
-	8,  // 13: quorate.v1.Closed.standing:type_name -> quorate.v1.Standing
-	1,  // 14: quorate.v1.Async.File:input_type -> quorate.v1.FileRequest
-	3,  // 15: quorate.v1.Async.List:input_type -> quorate.v1.ListRequest
-	5,  // 16: quorate.v1.Async.Get:input_type -> quorate.v1.GetRequest
-	10, // 17: quorate.v1.Async.Read:input_type -> quorate.v1.ReadRequest
-	11, // 18: quorate.v1.Async.Decide:input_type -> quorate.v1.DecideRequest
-	13, // 19: quorate.v1.Async.Cancel:input_type -> quorate.v1.CancelRequest
-	15, // 20: quorate.v1.Async.Sync:input_type -> quorate.v1.SyncRequest
-	17, // 21: quorate.v1.Async.StartRun:input_type -> quorate.v1.StartRunRequest
-	2,  // 22: quorate.v1.Async.File:output_type -> quorate.v1.FileResponse
-	4,  // 23: quorate.v1.Async.List:output_type -> quorate.v1.ListResponse
-	6,  // 24: quorate.v1.Async.Get:output_type -> quorate.v1.GetResponse
-	23, // 25: quorate.v1.Async.Read:output_type -> quorate.v1.Chunk
-	12, // 26: quorate.v1.Async.Decide:output_type -> quorate.v1.DecideResponse
-	14, // 27: quorate.v1.Async.Cancel:output_type -> quorate.v1.CancelResponse
-	16, // 28: quorate.v1.Async.Sync:output_type -> quorate.v1.SyncResponse
-	18, // 29: quorate.v1.Async.StartRun:output_type -> quorate.v1.StartRunResponse
-	22, // [22:30] is the sub-list for method output_type
-	14, // [14:22] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	21, // 7: quorate.v1.Standing.names:type_name -> quorate.v1.Standing.NamesEntry
+	0,  // 8: quorate.v1.Ending.outcome:type_name -> quorate.v1.Ending.Outcome
+	8,  // 9: quorate.v1.DecideResponse.standing:type_name -> quorate.v1.Standing
+	8,  // 10: quorate.v1.CancelResponse.standing:type_name -> quorate.v1.Standing
+	23, // 11: quorate.v1.SyncRequest.entries:type_name -> quorate.v1.SyncRequest.Entry
+	9,  // 12: quorate.v1.SyncRequest.ending:type_name -> quorate.v1.Ending
+	9,  // 13: quorate.v1.SyncResponse.ending:type_name -> quorate.v1.Ending
+	8,  // 14: quorate.v1.Closed.standing:type_name -> quorate.v1.Standing
+	1,  // 15: quorate.v1.Async.File:input_type -> quorate.v1.FileRequest
+	3,  // 16: quorate.v1.Async.List:input_type -> quorate.v1.ListRequest
+	5,  // 17: quorate.v1.Async.Get:input_type -> quorate.v1.GetRequest
+	10, // 18: quorate.v1.Async.Read:input_type -> quorate.v1.ReadRequest
+	11, // 19: quorate.v1.Async.Decide:input_type -> quorate.v1.DecideRequest
+	13, // 20: quorate.v1.Async.Cancel:input_type -> quorate.v1.CancelRequest
+	15, // 21: quorate.v1.Async.Sync:input_type -> quorate.v1.SyncRequest
+	17, // 22: quorate.v1.Async.StartRun:input_type -> quorate.v1.StartRunRequest
+	2,  // 23: quorate.v1.Async.File:output_type -> quorate.v1.FileResponse
+	4,  // 24: quorate.v1.Async.List:output_type -> quorate.v1.ListResponse
+	6,  // 25: quorate.v1.Async.Get:output_type -> quorate.v1.GetResponse
+	24, // 26: quorate.v1.Async.Read:output_type -> quorate.v1.Chunk
+	12, // 27: quorate.v1.Async.Decide:output_type -> quorate.v1.DecideResponse
+	14, // 28: quorate.v1.Async.Cancel:output_type -> quorate.v1.CancelResponse
+	16, // 29: quorate.v1.Async.Sync:output_type -> quorate.v1.SyncResponse
+	18, // 30: quorate.v1.Async.StartRun:output_type -> quorate.v1.StartRunResponse
+	23, // [23:31] is the sub-list for method output_type
+	15, // [15:23] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_quorate_v1_async_proto_init() }
@@ -1575,7 +1591,7 @@ func file_quorate_v1_async_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_quorate_v1_async_proto_rawDesc), len(file_quorate_v1_async_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   22,
+			NumMessages:   23,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
