@@ -259,7 +259,10 @@ func (s diskStore) sweep(now time.Time) error {
 			err = errors.Join(err, os.Remove(file))
 		}
 	}
-	return errors.Join(err, receiptsvc.Sweep(s.home, now))
+	// An ending is written before the open request is erased, so look in this order.
+	return errors.Join(err, receiptsvc.Sweep(s.home, func(id digest.Digest) bool {
+		return !s.lacks(openFile(id, requestFile)) || !s.lacks(closedFile(id))
+	}))
 }
 
 // noStore is the store of a server that lives for one command. Nothing outlasts

@@ -6,13 +6,13 @@ import (
 	"io/fs"
 	"os"
 	"path"
-	"time"
+	"strings"
 
+	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/receipt"
 	"github.com/quorate/quorate/internal/key/request"
-	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/party"
 )
 
@@ -51,13 +51,13 @@ func held(home *store.Home, r *request.Request, signer int) ([]byte, error) {
 	return nil, fault.Refused(err)
 }
 
-// Sweep removes the statements whose requests can no longer be fetched.
-func Sweep(home *store.Home, now time.Time) error {
+// Sweep removes the statements on requests that the server no longer keeps.
+func Sweep(home *store.Home, keeps func(id digest.Digest) bool) error {
 	names, err := home.ListFiles(heldDir)
 	for _, name := range names {
-		file := home.Path(path.Join(heldDir, name))
-		if info, gone := os.Stat(file); gone == nil && now.Sub(info.ModTime()) > request.MaxWindow+filed.KeepEnded {
-			err = errors.Join(err, os.Remove(file))
+		var id digest.Digest
+		if text, _, _ := strings.Cut(name, "-"); id.UnmarshalText([]byte(text)) == nil && !keeps(id) {
+			err = errors.Join(err, os.Remove(home.Path(path.Join(heldDir, name))))
 		}
 	}
 	return err

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/receipt"
 	"github.com/quorate/quorate/internal/key/request"
@@ -127,6 +128,14 @@ func TestAFiledRequestSaysWhoWasAPerson(t *testing.T) {
 				r := collect(t, g, &client.Result{Request: q, Signature: state.Signature, Signers: state.Signers})
 				if s := r.Statements; !slices.Equal(signers(r), []int{1, 2}) || !s[0].Person || s[0].Name != "Ada" || s[1].Person {
 					t.Errorf("got %v, first %+v", signers(r), s[0].Name)
+				}
+				if !async {
+					return
+				}
+				home := g.Server(1).Home
+				check(t, receiptsvc.Sweep(home, func(id digest.Digest) bool { return id != q.Hash() }))
+				if left, err := home.ListFiles("statements"); err != nil || len(left) > 0 {
+					t.Errorf("left after their request: %v, %v", left, err)
 				}
 			})
 		})
