@@ -23,6 +23,7 @@ func (a *Approver) Inbox() approvals.Inbox { return inbox{a} }
 func (a *Approver) Deliver(ctx context.Context, r *request.Request, e *async.Envelope) (*review.Progress, error) {
 	progress, err := a.client.Deliver(ctx, e)
 	if err == nil {
+		witnesssvc.ShowOnce(ctx, a.env) // the signer may run no daemon
 		return progress, nil
 	}
 	what := "the servers did not confirm the decision"
@@ -78,7 +79,7 @@ func (in inbox) Approve(ctx context.Context, id digest.Digest, own *request.Mess
 	}
 	e, err := in.approver.Approve(ctx, papers, own)
 	if err == nil {
-		err = in.deliver(ctx, papers.Request, e)
+		_, err = in.approver.Deliver(ctx, papers.Request, e)
 	}
 	return err
 }
@@ -90,17 +91,7 @@ func (in inbox) Deny(ctx context.Context, id digest.Digest, reason string) error
 	}
 	e, err := in.approver.Deny(ctx, papers, reason)
 	if err == nil {
-		err = in.deliver(ctx, papers.Request, e)
-	}
-	return err
-}
-
-// deliver also shows the servers the head of the log that has the decision, since
-// the signer may run no daemon.
-func (in inbox) deliver(ctx context.Context, r *request.Request, e *async.Envelope) error {
-	_, err := in.approver.Deliver(ctx, r, e)
-	if err == nil {
-		witnesssvc.ShowOnce(ctx, in.approver.env)
+		_, err = in.approver.Deliver(ctx, papers.Request, e)
 	}
 	return err
 }

@@ -150,10 +150,11 @@ function drawLists() {
 
 function progressLines(progress) {
   const bad = (...children) => element("p", "bad", ...children);
-  const note = (what) => (n) => bad(`${signerName(n.signer)} ${what}`, n.reason && ": ", n.reason && prose(n.reason));
-  const names = progress.approved.map(signerName).join(", ");
+  const called = (i) => (progress.names?.[i] ? [`${signerName(i)} "`, prose(progress.names[i]), '"'] : [signerName(i)]);
+  const note = (what) => (n) => bad(...called(n.signer), ` ${what}`, n.reason && ": ", n.reason && prose(n.reason));
+  const names = progress.approved.flatMap((i, k) => [k ? ", " : ": ", ...called(i)]);
   return [
-    element("p", "", element("strong", "", count(progress)), names && `: ${names}`),
+    element("p", "", element("strong", "", count(progress)), ...names),
     ...progress.denied.map(note("denied")),
     ...progress.set_aside.map(note("has an approval set aside")),
     progress.failed_sets && bad(`Sets of approvals that did not give the key: ${progress.failed_sets}`),
