@@ -7,7 +7,7 @@ LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 FUZZTIME ?= 10s
 
-.PHONY: build pkcs11 demo test test-clients test-race test-arm64 test-long test-install vet cross lint fuzz mutants simulate dist timing performance generate clean
+.PHONY: build pkcs11 demo test test-clients test-race test-arm64 test-long test-install vet cross lint fuzz mutants simulate dist image timing performance generate clean
 
 build:
 	$(GO) build -trimpath -o bin/quorate ./cmd/quorate
@@ -45,7 +45,7 @@ simulate:
 	QUORATE_LONG=1 $(GO) test -trimpath -overlay internal/dev/simulation/testdata/ideal.json -v -timeout 4h ./internal/dev/simulation
 
 test-install:
-	$(GO) test -trimpath -tags install -timeout 10m ./internal/dev/dist
+	$(GO) test -trimpath -tags install -timeout 15m ./internal/dev/dist ./internal/dev/deploy
 
 vet:
 	$(GO) vet -trimpath ./...
@@ -83,6 +83,10 @@ generate:
 
 dist:
 	$(GO) run -trimpath ./internal/dev/dist -out dist $(if $(VERSION),-version $(VERSION))
+
+# Writes an OCI layout to dist/image, with no container engine.
+image:
+	$(GO) run -trimpath ./internal/dev/dist -image -out dist $(if $(VERSION),-version $(VERSION))
 
 clean:
 	rm -rf bin demo dist

@@ -8,12 +8,13 @@ require (
 	github.com/aws/smithy-go v1.28.11
 	github.com/hashicorp/vault/api v1.23.0
 	github.com/quorate/quorate v0.0.0
-	github.com/sigstore/sigstore v1.11.1
+	github.com/sigstore/sigstore v1.11.4
 	github.com/sigstore/sigstore/pkg/signature/kms/hashivault v1.11.4
 )
 
 require (
 	filippo.io/age v1.3.2 // indirect
+	filippo.io/edwards25519 v1.2.0 // indirect
 	filippo.io/hpke v0.4.0 // indirect
 	github.com/aws/aws-sdk-go-v2/internal/configsources v1.5.12 // indirect
 	github.com/aws/aws-sdk-go-v2/internal/endpoints/v2 v2.8.12 // indirect

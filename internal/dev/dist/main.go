@@ -1,5 +1,5 @@
-// Command dist builds the release archives and their checksums. Run it from the
-// top of the checkout, or through "make dist".
+// Command dist builds the release archives and their checksums, or the container
+// image. Run it from the top of the checkout, or through "make dist" or "make image".
 //
 // The same source, version and compilers give the same bytes on any machine:
 // no path, time, owner or build setting of the machine reaches an archive.
@@ -24,24 +24,37 @@ func main() {
 	out := flag.String("out", "dist", "the directory to write to")
 	version := flag.String("version", "", "the release's version (default: from git describe)")
 	targets := flag.String("targets", allTargets, "the systems to build for")
+	image := flag.Bool("image", false, "write the container image to OUT/image, in place of the archives")
 	flag.Parse()
 	log.SetFlags(0)
-	if err := release(*out, *version, strings.Split(*targets, ",")); err != nil {
+	name, err := nameVersion(*version)
+	switch {
+	case err != nil:
+	case *image:
+		err = writeImage(filepath.Join(*out, "image"), name)
+	default:
+		err = release(*out, name, strings.Split(*targets, ","))
+	}
+	if err != nil {
 		log.Fatal("dist: ", err)
 	}
 }
 
-func release(out, version string, targets []string) error {
+func nameVersion(version string) (string, error) {
 	if version == "" {
 		described, err := exec.Command("git", "describe", "--tags", "--always", "--abbrev=12", "--dirty").Output()
 		if err != nil {
-			return fmt.Errorf("git cannot name this checkout (%w); give a version, as in make dist VERSION=v1.0.0", err)
+			return "", fmt.Errorf("git cannot name this checkout (%w); give a version, as in make dist VERSION=v1.0.0", err)
 		}
 		version = strings.TrimSpace(string(described))
 	}
 	if !regexp.MustCompile(`^[\w.+-]+$`).MatchString(version) {
-		return fmt.Errorf("%q cannot be part of a file name; give a version like v1.0.0", version)
+		return "", fmt.Errorf("%q cannot be part of a file name; give a version like v1.0.0", version)
 	}
+	return version, nil
+}
+
+func release(out, version string, targets []string) error {
 	if err := os.MkdirAll(out, 0o755); err != nil {
 		return err
 	}

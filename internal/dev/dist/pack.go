@@ -24,16 +24,20 @@ func packTar(top string, members []member) ([]byte, error) {
 	var out bytes.Buffer
 	compressor := gzip.NewWriter(&out)
 	w := tar.NewWriter(compressor)
+	err := errors.Join(writeMembers(w, top+"/", members), w.Close(), compressor.Close())
+	return out.Bytes(), err
+}
+
+func writeMembers(w *tar.Writer, prefix string, members []member) error {
 	for _, m := range members {
-		if err := w.WriteHeader(&tar.Header{Name: top + "/" + m.name, Mode: int64(m.mode), Size: int64(len(m.data)), ModTime: stamp}); err != nil {
-			return nil, err
+		if err := w.WriteHeader(&tar.Header{Name: prefix + m.name, Mode: int64(m.mode), Size: int64(len(m.data)), ModTime: stamp}); err != nil {
+			return err
 		}
 		if _, err := w.Write(m.data); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	err := errors.Join(w.Close(), compressor.Close())
-	return out.Bytes(), err
+	return nil
 }
 
 func packZip(top string, members []member) ([]byte, error) {
