@@ -59,7 +59,13 @@ func Build(source, dir string) (Program, error) {
 var build = sync.OnceValues(func() (Program, error) {
 	// go test repeats a cached result unless something that the test itself has
 	// opened has changed. So open the directories from which the command is built.
-	dirs, err := exec.Command("go", "list", "-deps", "-f", "{{if and .Module .Module.Main}}{{.Dir}}{{end}}", command).Output()
+	root, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}", strings.TrimSuffix(command, "/cmd/quorate")).Output() // also from a module of tests
+	if err != nil {
+		return "", fmt.Errorf("go list: %w", err)
+	}
+	list := exec.Command("go", "list", "-deps", "-f", "{{if and .Module .Module.Main}}{{.Dir}}{{end}}", command)
+	list.Dir = strings.TrimSpace(string(root))
+	dirs, err := list.Output()
 	if err != nil {
 		return "", fmt.Errorf("go list: %w", err)
 	}
@@ -68,7 +74,7 @@ var build = sync.OnceValues(func() (Program, error) {
 			return "", err
 		}
 	}
-	return Build(".", scratch)
+	return Build(list.Dir, scratch)
 })
 
 // Current returns the checkout's own command, which it builds on first use.
