@@ -1,6 +1,6 @@
 //go:build linux
 
-package epochsvc_test
+package ceremonies
 
 import (
 	"errors"
@@ -20,6 +20,13 @@ import (
 )
 
 func TestMain(m *testing.M) { daemontest.Main(m) }
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
 
 // background starts a command, and returns what waits for its end.
 func background(t *testing.T, args ...string) func() daemontest.Output {

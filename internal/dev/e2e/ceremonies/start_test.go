@@ -1,6 +1,6 @@
 //go:build linux
 
-package epochsvc_test
+package ceremonies
 
 import (
 	"testing"

@@ -1,0 +1,2 @@
+// Package ceremonies makes keys and changes epochs with real commands and daemons.
+package ceremonies
