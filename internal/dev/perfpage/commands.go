@@ -19,8 +19,8 @@ import (
 func goCommand(ctx context.Context, args string) ([]byte, error) {
 	log.Print("go ", args)
 	var stderr strings.Builder
-	verb, rest, _ := strings.Cut(args, " ")
-	cmd := exec.CommandContext(ctx, "go", append([]string{verb, "-trimpath"}, strings.Fields(rest)...)...)
+	cmd := exec.CommandContext(ctx, "go", strings.Fields(strings.ReplaceAll(args, "'", ""))...)
+	cmd.Env = append(cmd.Environ(), "GOFLAGS="+os.Getenv("GOFLAGS")+" -trimpath")
 	cmd.Stderr = &stderr
 	cmd.Cancel = func() error { return cmd.Process.Signal(os.Interrupt) } // so that it can clean up
 	out, err := cmd.Output()
@@ -32,14 +32,23 @@ func goCommand(ctx context.Context, args string) ([]byte, error) {
 
 // A wanRow is the time of mpc daemons in network namespaces, in milliseconds.
 type wanRow struct {
-	Command    string
-	Signatures int
-	RoundTrip  float64 `json:"round_trip_ms"`
-	Median     float64 `json:"median_ms"`
+	Command              string
+	Signatures, Pairwise int
+	RoundTrip            float64 `json:"round_trip_ms"`
+	Median               float64 `json:"median_ms"`
+	Sustained            struct {
+		Seconds    float64
+		Signatures int
+		Rate       float64 `json:"per_second"`
+		Median     float64 `json:"median_ms"`
+		Slowest    float64 `json:"slowest_ms"`
+	}
 }
 
-func measureWAN(ctx context.Context, signatures int) (*wanRow, error) {
-	row := &wanRow{Command: fmt.Sprint("run ./internal/dev/e2e/wan -threshold 2 -signers 3 -rtt 50ms -json -signatures ", signatures)}
+const wanCommand = "run ./internal/dev/e2e/wan -threshold 2 -signers 3 -rtt 50ms -mbits 100 -sustain 5m -json"
+
+func measureWAN(ctx context.Context) (*wanRow, error) {
+	row := &wanRow{Command: wanCommand}
 	out, err := goCommand(ctx, row.Command)
 	if err != nil {
 		return nil, err
@@ -49,9 +58,9 @@ func measureWAN(ctx context.Context, signatures int) (*wanRow, error) {
 
 // A goBenchmark is a `go test -bench` command, and what to show of its output.
 type goBenchmark struct {
-	Title, Command string
-	Columns        []column
-	Rows           []goRow
+	Section, Title, Command string
+	Columns                 []column
+	Rows                    []goRow
 }
 
 // A column shows the metric of one unit.
@@ -63,22 +72,35 @@ type goRow struct {
 }
 
 func goBenchmarks() []goBenchmark {
+	const e2e = "test ./internal/dev/e2e -run - -bench "
+	peak := column{"MB-peak", "Peak memory of a process, MB"}
+	engine := []column{
+		{"B/signature", "CPU of the daemons, B"}, {"B-in-client", "Of the client, B"}, {"ms-median", "Median, ms"},
+		{"MB/signature", "Sent, MB"}, {"attempts/signature", "Attempts used up"}, peak,
+	}
 	return []goBenchmark{{
-		Title:   "AND triples alone, by the number of parties",
-		Command: "test ./internal/mpc/pairwise/auth -run - -bench Triples",
-		Columns: []column{{"triples/s", "Triples a second"}, {"sent-B/triple", "Bytes that a party sends for one"}},
+		Section: "mpc", Title: "One request at a time, on loopback",
+		Command: e2e + "'MPC/[23]-of-[35]$' -benchtime 200x", Columns: engine,
 	}, {
-		Title:   "3-of-5 `coordinator` daemons at full load, with TLS, policies and audit logs",
-		Command: "test ./internal/dev/e2e -run - -bench Sustained/clients=64 -benchtime 2000x",
-		Columns: []column{{"B/signature", "CPU of a signature in all processes, B"}, {"MB-peak", "Peak memory of the largest daemon, MB"}},
+		Section: "mpc", Title: "The largest size of the majority engine, and the pairwise engine, which signs when one of 2-of-3 is down",
+		Command: e2e + "'MPC/4-of-7|MPC/one-down' -benchtime 50x", Columns: engine,
 	}, {
-		Title:   "The same group when a signer of its working set is lost",
-		Command: "test ./internal/dev/e2e -run - -bench LoseSigner -benchtime 1x",
-		Columns: []column{{"s-longest", "Longest request, s"}},
+		Section: "faults", Title: "The first request that meets a faulty signer in `mpc` 2-of-3, with the start of the pairwise engine",
+		Command: e2e + "FaultySigner -benchtime 3x", Columns: []column{{"s-median", "Median, s"}, {"s-slowest", "Slowest, s"}},
 	}, {
-		Title:   "The same group signing a file of 256 MB, with `--dir` and passphrases, and through daemons",
-		Command: "test ./internal/dev/e2e -run - -bench LargeFile -benchtime 1x",
-		Columns: []column{{"MB/s", "MB a second"}, {"MB-peak", "Peak memory of the largest process, MB"}},
+		Section: "faults", Title: "`coordinator` 3-of-5, when a signer of its working set is lost",
+		Command: e2e + "LoseSigner -benchtime 1x", Columns: []column{{"s-longest", "Longest request, s"}},
+	}, {
+		Section: "coordinator", Title: "3-of-5 daemons, under load and one request at a time",
+		Command: e2e + "Sustained -benchtime 2000x",
+		Columns: []column{{"B/signature", "CPU of all processes, B"}, {"kB/signature", "Received by the daemons, kB"}, peak},
+	}, {
+		Section: "coordinator", Title: "The same group signing a file of 256 MB, with `--dir` and passphrases, and through daemons",
+		Command: e2e + "LargeFile -benchtime 1x", Columns: []column{{"MB/s", "MB a second"}, {"wire-bytes/byte", "Times sent"}, peak},
+	}, {
+		Section: "doors", Title: "The door's process, before 2-of-3 `coordinator` daemons, against a client that asks them directly",
+		Command: "test -C internal/dev/clients -run - -bench Door -benchtime 500x",
+		Columns: []column{{"B-in-door", "CPU of a signature, B"}, {"B-added", "Of that, added by the door, B"}, peak},
 	}}
 }
 

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"log"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/quorate/quorate/internal/admin/bench"
@@ -25,8 +27,7 @@ type results struct {
 	GoBenchmarks []goBenchmark
 	WAN          *wanRow
 	Skipped      []string
-	Done         int // steps of measure
-	Minutes      float64
+	Done         int // cases of the plan
 }
 
 func size(threshold, signers int) bench.Size {
@@ -73,8 +74,8 @@ func plan() (cases []bench.Case) {
 		c.IrwinHall = true
 		add(c)
 	}
-	add(signing(mpc, size(2, 3), 40, 0), signing(mpc, size(3, 5), 20, 0))
-	add(signing(async, size(3, 5), 40, 0), signing(async, size(32, 45), 40, 0))
+	add(signing(mpc, size(2, 3), 200, 0), signing(mpc, size(3, 5), 50, 0))
+	add(signing(async, size(3, 5), 20, 0), signing(async, size(32, 45), 20, 0))
 	for _, rtt := range roundTrips {
 		runs := 3
 		if rtt == 50 {
@@ -91,34 +92,33 @@ func plan() (cases []bench.Case) {
 		ceremony("reshare", coordinator, size(3, 5)), ceremony("reshare", mpc, size(3, 5)), ceremony("reshare", async, size(32, 45)))
 }
 
-// measure takes the steps that r has not taken yet.
-func (r *results) measure(ctx context.Context, effort float64) error {
-	start := time.Now()
-	defer func() { r.Minutes += time.Since(start).Minutes() }()
-	scale := func(runs int) int { return max(1, int(float64(runs)*effort)) }
-	var steps []func() error
-	for _, c := range plan() {
-		c.MinRuns, c.Duration = scale(c.MinRuns), time.Duration(float64(c.Duration)*effort)
-		steps = append(steps, func() error { return r.measureRow(ctx, c) })
-	}
+// measure takes those of the measurements that r lacks whose command holds only.
+func (r *results) measure(ctx context.Context, effort float64, only string) error {
 	for _, b := range goBenchmarks() {
-		steps = append(steps, func() error {
-			out, err := goCommand(ctx, b.Command)
-			if err == nil {
-				err = b.parse(string(out))
-			}
-			if err == nil {
-				r.GoBenchmarks = append(r.GoBenchmarks, b)
-			}
-			return r.skipIfFailed(ctx, b.Title, err)
-		})
+		if !strings.Contains(b.Command, only) || slices.ContainsFunc(r.GoBenchmarks, func(done goBenchmark) bool { return done.Command == b.Command }) {
+			continue
+		}
+		out, err := goCommand(ctx, b.Command)
+		if err == nil {
+			err = b.parse(string(out))
+		}
+		if err == nil {
+			r.GoBenchmarks = append(r.GoBenchmarks, b)
+		} else if err = r.skipIfFailed(ctx, b.Title, err); err != nil {
+			return err
+		}
 	}
-	steps = append(steps, func() (err error) {
-		r.WAN, err = measureWAN(ctx, scale(5))
-		return r.skipIfFailed(ctx, "Daemons in network namespaces, which need Linux, root and iproute2", err)
-	})
-	for ; r.Done < len(steps); r.Done++ {
-		if err := steps[r.Done](); err != nil {
+	if r.WAN == nil && strings.Contains(wanCommand, only) {
+		var err error
+		r.WAN, err = measureWAN(ctx)
+		if err = r.skipIfFailed(ctx, "Daemons in network namespaces, which need Linux, root and iproute2", err); err != nil {
+			return err
+		}
+	}
+	for cases := plan(); r.Done < len(cases) && strings.Contains("quorate bench", only); r.Done++ {
+		c := cases[r.Done]
+		c.MinRuns, c.Duration = max(1, int(float64(c.MinRuns)*effort)), time.Duration(float64(c.Duration)*effort)
+		if err := r.measureRow(ctx, c); err != nil {
 			return err
 		}
 	}

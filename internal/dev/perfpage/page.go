@@ -5,6 +5,7 @@ import (
 	_ "embed" // for the template
 	"fmt"
 	"math"
+	"slices"
 	"text/template"
 
 	"github.com/quorate/quorate/internal/admin/bench"
@@ -84,6 +85,11 @@ func (r *results) Delayed() (rows []*bench.Row) {
 		rows = append(rows, r.where(func(row *bench.Row) bool { return row.Profile == string(p) && row.RoundTrip > 0 })...)
 	}
 	return rows
+}
+
+// Section returns the benchmarks of one section of the page.
+func (r *results) Section(name string) []goBenchmark {
+	return slices.DeleteFunc(slices.Clone(r.GoBenchmarks), func(b goBenchmark) bool { return b.Section != name })
 }
 
 // IrwinHall returns the rows with the paper's nonce.

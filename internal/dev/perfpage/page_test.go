@@ -66,13 +66,13 @@ func TestPage(t *testing.T) {
 }
 
 func TestGoBenchmarkOutput(t *testing.T) {
-	r, b := invented(), goBenchmarks()[0]
-	err := b.parse("cpu: some\nBenchmarkTriples/2-16 \t 12\t 9 ns/op\t 86.1 sent-B/triple\t 4200000 triples/s\nPASS\n")
+	r, b := invented(), goBenchmarks()[2]
+	err := b.parse("cpu: some\nBenchmarkFaultySigner/hangs/signer-1-16 \t 3\t 2.5 s-slowest\t 1.25 s-median\nPASS\n")
 	r.GoBenchmarks = append(r.GoBenchmarks, b)
-	if files, _ := render(r); err != nil || !strings.Contains(string(files["performance.md"]), "| 2 | 4,200,000 | 86.1 |") {
+	if files, _ := render(r); err != nil || !strings.Contains(string(files["performance.md"]), "| hangs/signer-1 | 1.25 | 2.50 |") {
 		t.Errorf("rows %v, error %v", b.Rows, err)
 	}
-	for _, output := range []string{"PASS\n", "BenchmarkTriples/2 1 9 ns/op\n"} {
+	for _, output := range []string{"PASS\n", "BenchmarkMPC/2-of-3 1 9 ns/op\n"} {
 		if b := goBenchmarks()[0]; b.parse(output) == nil {
 			t.Errorf("%q gave %v", output, b.Rows)
 		}
