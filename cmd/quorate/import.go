@@ -25,7 +25,7 @@ func readPrivate(cmd *cobra.Command, path string, params *mldsa.Params) (*mldsa.
 		n, readErr := io.ReadFull(request.Stoppable(cmd.Context(), cmd.InOrStdin()), data)
 		if data = data[:n]; readErr == nil {
 			err = fault.Input(fmt.Errorf("standard input has %d bytes or more, which is no key", maxPrivateKeyFile))
-		} else if readErr != io.EOF && readErr != io.ErrUnexpectedEOF { //nolint:errorlint // ReadFull returns these bare
+		} else if readErr != io.EOF && readErr != io.ErrUnexpectedEOF {
 			err = textfile.Unreadable(path, readErr)
 		}
 	} else {

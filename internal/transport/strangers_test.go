@@ -46,13 +46,13 @@ func TestAFloodOfStrangersLeavesMembersTheirRoom(t *testing.T) {
 		h, member := w.host(), newIdentity(t)
 		h.openToStrangers()
 		h.admit(member, Signers, "signer-2")
-		entered := make(chan error)
+		entered := make(chan struct{})
 		h.change(func() {
 			h.status = func(ctx context.Context) error {
 				if PeerOf(ctx).Access != Strangers {
 					return errors.New("served")
 				}
-				entered <- nil
+				entered <- struct{}{}
 				<-ctx.Done()
 				return ctx.Err()
 			}

@@ -26,7 +26,8 @@ func TestALogThatCanBeWrittenAgainSaysSoByItself(t *testing.T) {
 		time.Sleep(time.Second)
 		must(t, l.Err())
 		wantLength(t, Read(path), 2)
-		for r := range Read(path) {
+		for r, err := range Read(path) {
+			must(t, err)
 			if r.Seq == 2 && (r.Event != Failed || !strings.Contains(r.Detail, "may lack 2 entries")) {
 				t.Errorf("it recorded %+v", r.Entry)
 			}

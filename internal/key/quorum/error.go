@@ -28,7 +28,7 @@ func (*Error) Unwrap() error { return fault.ErrNoQuorum }
 
 // Is matches fault.ErrDenied if the refusals alone leave too few.
 func (e *Error) Is(target error) bool {
-	if target != fault.ErrDenied { //nolint:errorlint // target is compared, not unwrapped
+	if target != fault.ErrDenied {
 		return false
 	}
 	refusals := len(e.Refusals())

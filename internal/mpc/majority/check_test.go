@@ -163,9 +163,10 @@ func TestOnlyForeknowledgeOfACoinCancelsAnError(t *testing.T) {
 		// Lane 0 is wrong, which weighs 1 and falls on the first corner in every round.
 		try := func(round, word int, added uint64) []error {
 			return multiply(t.Context(), newWiretap(n, nil), 1, cheaters, func(reshare int, piece []uint64) {
-				if reshare == 0 {
+				switch reshare {
+				case 0:
 					piece[0] ^= 1
-				} else if reshare == round {
+				case round:
 					piece[word] ^= added
 				}
 			})

@@ -103,11 +103,11 @@ func (c *signCall) ask(ctx context.Context, leader group.Party, patience time.Du
 	conn, heard := c.Dial(leader), func() {}
 	if c.Local == nil {
 		party.Watch(ctx, conn, patience, cancel)
-		began, peers, usual := time.Now(), time.Duration(c.Manifest.Threshold-1), time.Duration(c.firstReply.Load())
-		silence := min(peers*shortSilence+2*usual, longSilence)
+		began, peers, usual := time.Now(), c.Manifest.Threshold-1, time.Duration(c.firstReply.Load())
+		silence := min(time.Duration(peers)*shortSilence+2*usual, longSilence)
 		silent := time.AfterFunc(silence, overdue)
 		defer silent.Stop()
-		defer time.AfterFunc(peers*peers*longTalk+time.Duration(min(c.message.Size()>>20, 1<<20))*time.Second, overdue).Stop()
+		defer time.AfterFunc(time.Duration(peers*peers)*longTalk+time.Duration(min(c.message.Size()>>20, 1<<20))*time.Second, overdue).Stop()
 		measure := sync.OnceFunc(func() { c.firstReply.Store(int64(max(time.Since(began), usual-usual/4))) })
 		heard = func() {
 			measure()

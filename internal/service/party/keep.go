@@ -54,9 +54,10 @@ func (e *Env) keep(ctx context.Context, req *request.Request, seen *sighting) (s
 		return settle, nil
 	}
 	k, _, err := kind.Of(req, bytes.NewReader(seen.Bytes()))
-	if k == kind.Certificate {
+	switch k {
+	case kind.Certificate:
 		err = e.Kept().AdmitCertificate(ctx, req.Client.Fingerprint(), seen.Bytes())
-	} else if k == kind.CRL {
+	case kind.CRL:
 		var finish func(error) error
 		finish, err = e.Kept().AdmitCRL(ctx, req.Client.Fingerprint(), seen.Bytes())
 		settle = func(failure error) {

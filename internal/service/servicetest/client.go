@@ -70,7 +70,7 @@ func (c *Client) TrySign(message string, with ...int) (*client.Result, error) {
 		return nil, err
 	}
 	params := map[string]mldsa.Parameters{"ML-DSA-44": mldsa.MLDSA44(), "ML-DSA-65": mldsa.MLDSA65(), "ML-DSA-87": mldsa.MLDSA87()}
-	key, err := mldsa.NewPublicKey(params[g.options.Params.String()], g.Dealt.Manifest.Key.VerifyingKey.Bytes())
+	key, err := mldsa.NewPublicKey(params[g.options.Params.String()], g.Dealt.Manifest.Key.Bytes())
 	if err == nil {
 		err = mldsa.Verify(key, []byte(message), result.Signature, nil)
 	}

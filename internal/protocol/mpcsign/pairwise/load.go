@@ -123,7 +123,7 @@ func (s *signer) PrepareLoad(ctx context.Context) (_ mpcsign.PreparedLoad, err e
 		return nil, err
 	}
 	wires := slices.Concat(wiresOf(l.a, gadget.Width), wiresOf(l.σ[:s.last()], s.σBits))
-	plans, err := s.e.Plan(ctx, engine.Instance{Circuit: s.circuits.load, Inputs: wires})
+	plans, err := s.e.Plan(ctx, engine.Instance{Circuit: s.load, Inputs: wires})
 	if err != nil {
 		return nil, err
 	}

@@ -224,7 +224,7 @@ func (s *signer) planResponses(ctx context.Context, drafts []*draft) error {
 		}
 		defer edge.Wipe()
 		over[i] = []engine.Reservation{d.σ, d.u}
-		instances[i] = engine.Instance{Circuit: s.circuits.respond, Inputs: slices.Concat(edge, wiresOf(d.u, s.σBits))}
+		instances[i] = engine.Instance{Circuit: s.respond, Inputs: slices.Concat(edge, wiresOf(d.u, s.σBits))}
 	}
 	proofs, err := s.e.PrepareProof(ctx, over...)
 	if err != nil {
