@@ -72,12 +72,16 @@ func (h *history) watch(m *servicetest.Message) {
 	}
 }
 
-// opensW1 reports whether a frame has the size of an opening of some w1: shares,
-// a hash, and a few bytes around them. An attempt is answered only after that, and
-// a party's share is the same each time. Other frames of such a size are as fresh.
+// opensW1 reports whether a frame has the size of an opening of some w1. An attempt
+// is answered only after that, and a party's share is the same each time. Other
+// frames of such a size are as fresh.
 func opensW1(frame []byte) bool {
-	extra := len(frame)%w1Size - digest.Size
-	return len(frame) > w1Size && len(frame) < 33*w1Size && 0 <= extra && extra <= 2
+	const (
+		majorityTrailer = digest.Size + 6      // a hash, the flight, the kind and the channel
+		pairwiseTrailer = 16 + digest.Size + 1 // a MAC tag, the transcript and the step
+	)
+	trailer := len(frame) % w1Size
+	return w1Size < len(frame) && len(frame) < 33*w1Size && (trailer == majorityTrailer || trailer == pairwiseTrailer)
 }
 
 // watchSignature compares z = y + c·s1 with that of the earlier signatures. With
@@ -95,5 +99,7 @@ func (h *history) watchSignature(signature []byte) {
 			h.broken("two signatures have one nonce")
 		}
 	}
-	w.responses = append(w.responses, z)
+	if w.responses = append(w.responses, z); len(w.shown) < len(w.responses) {
+		h.broken("a signature's nonce has passed unseen; has the size of a frame changed?")
+	}
 }

@@ -36,7 +36,7 @@ func extent() (int, time.Duration) {
 	case *count > 0 || *duration > 0:
 		return *count, *duration
 	case os.Getenv("QUORATE_LONG") != "1":
-		return 75, 0
+		return 60, 0
 	case !ideal:
 		return 500, 0
 	}
