@@ -9,7 +9,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/receipt"
-	"github.com/quorate/quorate/internal/service/receiptsvc"
+	"github.com/quorate/quorate/internal/service/receiptclient"
 )
 
 // Receipt collects the signers' statements on a signature that this client asked
@@ -20,7 +20,7 @@ func (c *Client) Receipt(ctx context.Context, signed *Result) (r *receipt.Receip
 	}
 	err = c.Do(ctx, func(s *Session) error {
 		collect := func(m *group.Manifest) (*receipt.Receipt, error) {
-			return receiptsvc.Collector{Manifest: m, Dial: s.Dial, Local: s.Local != nil}.Collect(ctx, signed.Request, signed.Signature, signed.Signers)
+			return receiptclient.Collector{Manifest: m, Dial: s.Dial, Local: s.Local != nil}.Collect(ctx, signed.Request, signed.Signature, signed.Signers)
 		}
 		// The servers hold statements that were made in the request's own epoch.
 		if s.Manifest.Profile == group.ProfileAsync && signed.Request.Manifest != s.Manifest.Hash() {

@@ -1,4 +1,4 @@
-// Package receiptsvc is both ends of the call for a signer's statement. A signer
+// Package receiptsvc answers the call for a signer's statement. A signer
 // makes one only when it is asked, from its audit log, so signing pays nothing
 // for receipts. See docs/receipts.md.
 package receiptsvc
@@ -10,25 +10,19 @@ import (
 	"sync"
 	"time"
 
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
-
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/audit"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/receipt"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/service/receiptclient"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/evidencepb"
 )
 
 // clockError is how far a signer's clock may be behind a client's.
 const clockError = time.Hour
-
-// ErrTooOld is a party that does not know the call.
-var ErrTooOld = errors.New("it runs a release of quorate that gives no statements")
 
 // Serve adds a member's method.
 func Serve(routes *transport.Routes, env *party.Env) {
@@ -57,7 +51,7 @@ func (s *server) Statement(ctx context.Context, in *evidencepb.StatementRequest)
 	case self == signer:
 		out.Statement, err = s.own(ctx, r)
 	case self == group.Coordinator:
-		out.Statement, err = ask(ctx, s.env.Dial(signer), r, signer.Index)
+		out.Statement, err = receiptclient.Ask(ctx, s.env.Dial(signer), r, signer.Index)
 	case self.Role == group.RoleServer:
 		out.Statement, err = held(s.env.Home, r, signer.Index)
 	default:
@@ -93,12 +87,4 @@ func (s *server) own(ctx context.Context, r *request.Request) ([]byte, error) {
 // State returns the statement of a signer that has admitted r.
 func State(env *party.Env, r *request.Request, at time.Time, person bool) ([]byte, error) {
 	return receipt.Statement{Signer: env.Party.Index, Name: env.Home.Name(), Time: at, Person: person}.Sign(env.Manifest, r.Hash(), env.Identity)
-}
-
-func ask(ctx context.Context, conn grpc.ClientConnInterface, r *request.Request, signer int) ([]byte, error) {
-	out, err := evidencepb.NewReceiptsClient(conn).Statement(ctx, &evidencepb.StatementRequest{Request: r.Marshal(), Signer: uint32(signer)})
-	if status.Code(err) == codes.Unimplemented {
-		err = fault.Refused(ErrTooOld)
-	}
-	return out.GetStatement(), err
 }

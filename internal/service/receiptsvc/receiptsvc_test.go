@@ -15,6 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/service/asyncsvc"
 	"github.com/quorate/quorate/internal/service/client"
 	"github.com/quorate/quorate/internal/service/inboxsvc"
+	"github.com/quorate/quorate/internal/service/receiptclient"
 	"github.com/quorate/quorate/internal/service/receiptsvc"
 	"github.com/quorate/quorate/internal/service/servicetest"
 )
@@ -81,7 +82,7 @@ func TestStatementsComeFromTheLog(t *testing.T) {
 		}
 
 		other := g.AddClient("other").Session()
-		_, err := receiptsvc.Collector{Manifest: other.Manifest, Dial: other.Dial}.Collect(t.Context(), signed.Request, signed.Signature, nil)
+		_, err := receiptclient.Collector{Manifest: other.Manifest, Dial: other.Dial}.Collect(t.Context(), signed.Request, signed.Signature, nil)
 		refused(t, err, "another client's")
 
 		g.Signer(3).Stop()

@@ -1,4 +1,5 @@
-package receiptsvc
+// Package receiptclient collects the signers' statements for a receipt. See docs/receipts.md.
+package receiptclient
 
 import (
 	"context"
@@ -10,12 +11,15 @@ import (
 
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/receipt"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/transport"
+	"github.com/quorate/quorate/internal/transport/rpc/evidencepb"
 )
 
 const (
@@ -24,6 +28,9 @@ const (
 	// maxAsked is how many signers are asked at once.
 	maxAsked = 16
 )
+
+// errTooOld is a party that does not know the call.
+var errTooOld = errors.New("it runs a release of quorate that gives no statements")
 
 // A Collector gathers statements for a client.
 type Collector struct {
@@ -83,7 +90,7 @@ func (c Collector) statement(ctx context.Context, r *request.Request, signer int
 		if err == nil {
 			return s, nil
 		}
-		if source.Role != group.RoleSigner && errors.Is(err, ErrTooOld) {
+		if source.Role != group.RoleSigner && errors.Is(err, errTooOld) {
 			err = fmt.Errorf("it was sought through %s, and %w", source, err)
 		}
 		if why == nil || !errors.Is(err, transport.ErrUnavailable) {
@@ -99,7 +106,7 @@ func (c Collector) from(ctx context.Context, source group.Party, r *request.Requ
 		ctx, cancel = context.WithTimeout(ctx, patience)
 		defer cancel()
 	}
-	data, err := ask(ctx, c.Dial(source), r, signer)
+	data, err := Ask(ctx, c.Dial(source), r, signer)
 	if err != nil {
 		return nil, err
 	}
@@ -108,4 +115,13 @@ func (c Collector) from(ctx context.Context, source group.Party, r *request.Requ
 		return nil, fault.Refused(fmt.Errorf("%s gave the statement of signer-%d in its place", source, s.Signer))
 	}
 	return s, err
+}
+
+// Ask returns what one party gives as a signer's statement, unverified.
+func Ask(ctx context.Context, conn grpc.ClientConnInterface, r *request.Request, signer int) ([]byte, error) {
+	out, err := evidencepb.NewReceiptsClient(conn).Statement(ctx, &evidencepb.StatementRequest{Request: r.Marshal(), Signer: uint32(signer)})
+	if status.Code(err) == codes.Unimplemented {
+		err = fault.Refused(errTooOld)
+	}
+	return out.GetStatement(), err
 }
