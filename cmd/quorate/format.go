@@ -3,6 +3,8 @@ package main
 import (
 	"bytes"
 	"crypto"
+	"crypto/mldsa"
+	"crypto/x509"
 	"encoding/pem"
 	"errors"
 	"fmt"
@@ -95,7 +97,7 @@ func (e *envelope) sign(signer crypto.Signer, content io.Reader) ([]byte, error)
 	s := cms.Signer{Key: signer}
 	var err error
 	if e.certificate != "" {
-		s.Chain, err = ca.ReadCertificates(e.certificate)
+		s.Chain, err = readChain(e.certificate, signer.Public())
 	} else {
 		s.KeyID, err = ca.KeyID(signer.Public())
 	}
@@ -107,6 +109,18 @@ func (e *envelope) sign(signer crypto.Signer, content io.Reader) ([]byte, error)
 		return der, err
 	}
 	return pem.EncodeToMemory(&pem.Block{Type: "CMS", Bytes: der}), nil
+}
+
+// readChain reads certificates in any order, and puts the first one for key at the front.
+func readChain(path string, key crypto.PublicKey) ([]*x509.Certificate, error) {
+	chain, err := ca.ReadCertificates(path)
+	for i, c := range chain {
+		if public, ok := c.PublicKey.(*mldsa.PublicKey); ok && public.Equal(key) {
+			chain[0], chain[i] = c, chain[0]
+			break
+		}
+	}
+	return chain, err
 }
 
 func readPayload(content io.Reader) ([]byte, error) {

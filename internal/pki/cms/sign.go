@@ -65,7 +65,7 @@ func (s *Signer) check(now time.Time) (*mldsa.PublicKey, error) {
 	}
 	switch c := s.Chain[0]; {
 	case !public.Equal(c.PublicKey):
-		return nil, errors.New("the certificate is not for this group's key; give the one issued for it, before any others")
+		return nil, errors.New("the certificate is not for this group's key; give the one issued for it")
 	case now.Before(c.NotBefore) || now.After(c.NotAfter):
 		return nil, fmt.Errorf("the certificate is valid only from %s to %s; renew it", c.NotBefore.Format(time.RFC3339), c.NotAfter.Format(time.RFC3339))
 	case c.KeyUsage != 0 && c.KeyUsage&(x509.KeyUsageDigitalSignature|x509.KeyUsageContentCommitment) == 0:
