@@ -9,6 +9,7 @@ import (
 	"io"
 	"math/big"
 	"path/filepath"
+	"strings"
 	"sync"
 	"time"
 
@@ -67,6 +68,7 @@ func (s *caSigning) sign(cmd *cobra.Command, record *ca.Record, produce func(*ca
 	if s.noWait {
 		a.Signer = f
 	}
+	a.Signer = namer{a.Signer, &g.Name}
 	der, err := produce(a)
 	if err == nil && der != nil {
 		s.tellSigners(cmd, g.Client, der)
@@ -100,6 +102,23 @@ func (o *pemOutput) checkReceipt(cmd *cobra.Command, wanted bool) error {
 	return nil
 }
 
+// A namer names each request for what it signs, so that lists tell them apart.
+type namer struct {
+	crypto.Signer
+	name *string
+}
+
+func (n namer) Sign(random io.Reader, body []byte, opts crypto.SignerOpts) ([]byte, error) {
+	name := "CRL" // not parsed for its number, as it may be very long
+	if c, err := tbs.Certificate(body); err == nil {
+		name = "certificate for " + ca.FormatName(c.RawSubject)
+	} else if csr, err := tbs.CSR(body); err == nil {
+		name = "CSR for " + ca.FormatName(csr.RawSubject)
+	}
+	*n.name = strings.ToValidUTF8(name[:min(len(name), request.MaxName)], "")
+	return n.Signer.Sign(random, body, opts)
+}
+
 // A filer is a crypto.Signer that files a request, and fails with errFiled.
 type filer struct {
 	*groupSigner
@@ -112,7 +131,7 @@ func (f *filer) Sign(_ io.Reader, body []byte, _ crypto.SignerOpts) (_ []byte, e
 	if err := f.record.File(body, time.Now().Add(cmp.Or(f.Options.Timeout, filed.DefaultWindow)).Add(filed.KeepEnded+clockError)); err != nil {
 		return nil, err
 	}
-	f.request, err = f.Client.File(f.Context, request.Input{Message: request.Bytes(body), Reason: f.Reason}, f.Options)
+	f.request, err = f.Client.File(f.Context, request.Input{Message: request.Bytes(body), Name: f.Name, Reason: f.Reason}, f.Options)
 	return nil, cmp.Or(err, errFiled)
 }
 
