@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"regexp"
 
@@ -18,7 +19,10 @@ var (
 type decimal struct{ pflag.Value }
 
 func (d decimal) Set(text string) error {
-	return d.Value.Set(leadingZeros.ReplaceAllString(text, "$1$2"))
+	if d.Value.Set(leadingZeros.ReplaceAllString(text, "$1$2")) != nil {
+		return errors.New("it is not a whole number within range; give digits alone, with no unit or comma")
+	}
+	return nil
 }
 
 // single is a flag that holds one value, where pflag lets a second replace the first.
