@@ -16,6 +16,7 @@ import (
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/timespan"
 	"github.com/quorate/quorate/internal/frontdoor"
+	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/client"
 )
@@ -84,6 +85,9 @@ func (f *doorFlags) run(cmd *cobra.Command, serve func(*frontdoor.Door) error) e
 			return err
 		}
 		defer func() { _ = c.Close() }() // every signature that was returned is already in the logs
+		if p := c.Session().Party; p != group.Client {
+			warnf(cmd, "warning: %s is the home of %s, so every signature will be refused; give a client's home, such as DIR/client", path, p)
+		}
 		if len(f.with) > 0 {
 			if err := c.Manifest().CheckSigners(f.with); err != nil {
 				return err
