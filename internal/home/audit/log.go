@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 	"time"
 
@@ -51,8 +52,9 @@ type Log struct {
 	file    *boltfile.File
 	head    Head
 	commits int
-	queried int // commits, at the last query
-	lost    int // entries whose writes have failed since the last commit
+	crowded bool // the last batch held more than one request's entries
+	queried int  // commits, at the last query
+	lost    int  // entries whose writes have failed since the last commit
 }
 
 // batch is the entries that share one sync.
@@ -187,6 +189,9 @@ func (l *Log) run() {
 	for {
 		select {
 		case <-l.urgent:
+			if l.crowded {
+				runtime.Gosched() // requests that are about to append then share this sync
+			}
 			l.flush()
 		case <-l.lazy:
 		case query := <-l.queries:
@@ -223,6 +228,7 @@ func (l *Log) flush() {
 		b = &batch{done: make(chan struct{})}
 	}
 	entries := b.entries
+	l.crowded = len(entries) > 2
 	if l.lost > 0 {
 		gap := Entry{Time: time.Now().UTC(), Event: Failed, Operation: "audit", Detail: fmt.Sprintf("the log could not be written, and may lack %d entries", l.lost)}
 		entries = append(entries, gap)

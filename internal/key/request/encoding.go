@@ -21,7 +21,7 @@ const (
 )
 
 func (r *Request) body() *wire.Writer {
-	w := wire.NewWriter(group.PublicIdentitySize+group.SignatureSize+512).Header(format, version)
+	w := wire.NewWriter(group.PublicIdentitySize+512).Header(format, version)
 	w.Fixed(r.ID[:]).Fixed(r.Manifest[:]).Fixed(r.Client.Bytes())
 	w.Bool(r.External).Uint8(uint8(r.PreHash)).String(r.Context).Uint64(uint64(r.Size)).Fixed(r.SHA256[:]).Fixed(r.Mu[:])
 	return w.String(r.Name).String(r.Reason).Uint64(uint64(r.Created.UnixMilli())).Uint64(uint64(r.Deadline.UnixMilli()))
@@ -56,5 +56,6 @@ func Parse(data []byte) (*Request, error) {
 		return nil, fault.Input(fmt.Errorf("cannot read the request: %w", err))
 	}
 	r.Size, r.Created, r.Deadline = int64(size), time.UnixMilli(int64(created)), time.UnixMilli(int64(deadline))
+	r.keepHash()
 	return r, nil
 }

@@ -3,6 +3,7 @@
 package request
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
@@ -86,6 +87,10 @@ type Request struct {
 	Created, Deadline time.Time // to the millisecond
 
 	Signature []byte
+
+	// hashed is the body as New or Parse left it, and hash its Hash.
+	hashed []byte
+	hash   digest.Digest
 }
 
 // An Input is what a caller wants signed: a Message, or else an external Mu.
@@ -160,12 +165,23 @@ func (r *Request) Renew(client *group.Identity, window time.Duration) (_ *Reques
 	next := *r
 	next.Created = time.UnixMilli(time.Now().UnixMilli())
 	next.Deadline = time.UnixMilli(next.Created.Add(window).UnixMilli())
+	next.keepHash()
 	next.Signature, err = client.Sign(signTag, next.Hash())
 	return &next, err
 }
 
 // Hash covers the operation and every field but the signature.
-func (r *Request) Hash() digest.Digest { return digest.Of(signTag, r.body().Finish()) }
+func (r *Request) Hash() digest.Digest {
+	if body := r.body().Finish(); !bytes.Equal(body, r.hashed) {
+		return digest.Of(signTag, body)
+	}
+	return r.hash
+}
+
+func (r *Request) keepHash() {
+	r.hashed = r.body().Finish()
+	r.hash = digest.Of(signTag, r.hashed)
+}
 
 // Verify checks all that needs no message: the manifest, the deadline, the
 // opt-in for an external μ, and the client's signature. Whether that client may
