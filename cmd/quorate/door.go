@@ -93,7 +93,7 @@ func (f *doorFlags) run(cmd *cobra.Command, serve func(*frontdoor.Door) error) e
 				return err
 			}
 		}
-		keys = append(keys, &frontdoor.Key{Name: f.nameOf(paths, i), Public: c.Manifest().Key.VerifyingKey, Sign: f.signerOf(c)})
+		keys = append(keys, &frontdoor.Key{Name: f.nameOf(paths, i), Public: c.Manifest().Key.VerifyingKey, Sign: f.signerOf(c, "through quorate "+cmd.Name())})
 	}
 	door, err := frontdoor.New(cmd.Name(), keys, cmp.Or(f.timeout, defaultDoorTimeout), slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
 	if err != nil {
@@ -111,9 +111,9 @@ func (f *doorFlags) run(cmd *cobra.Command, serve func(*frontdoor.Door) error) e
 	return serve(door)
 }
 
-func (f *doorFlags) signerOf(c *client.Client) func(context.Context, request.Input) ([]byte, error) {
+func (f *doorFlags) signerOf(c *client.Client, name string) func(context.Context, request.Input) ([]byte, error) {
 	return func(ctx context.Context, in request.Input) ([]byte, error) {
-		in.Reason = f.reason
+		in.Name, in.Reason = name, f.reason
 		result, err := c.Sign(ctx, in, client.Options{With: f.with})
 		if err != nil {
 			return nil, err

@@ -29,7 +29,7 @@ func Listen(address string, certificate *tls.Certificate) (net.Listener, error) 
 	}
 	listener, err := net.ListenTCP("tcp", resolved)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w; choose another address with --listen", err)
 	}
 	if certificate == nil {
 		return listener, nil

@@ -31,12 +31,15 @@ type handler struct {
 
 // NewHandler returns the API's handler. stop ends the signatures that have outlasted their callers.
 func NewHandler(door *frontdoor.Door, credentials Credentials) (_ http.Handler, stop func()) {
-	ctx, stop := context.WithCancel(context.Background())
+	ctx, cancel := context.WithCancel(context.Background())
 	h := &handler{door: door, credentials: credentials, signings: signings{life: ctx, byContent: map[content]*signing{}}}
 	for _, k := range door.Keys {
 		h.keys = append(h.keys, newKey(k))
 	}
-	return h, stop
+	return h, func() {
+		cancel()
+		h.signings.working.Wait() // so that each withdraws its request
+	}
 }
 
 // An apiError is one of AWS's error types. SDKs retry a status of 500, and throttling.

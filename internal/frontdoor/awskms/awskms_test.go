@@ -2,6 +2,7 @@ package awskms
 
 import (
 	"cmp"
+	"context"
 	"crypto/mldsa"
 	"encoding/base64"
 	"encoding/json/v2"
@@ -17,6 +18,7 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/frontdoor/doortest"
+	"github.com/quorate/quorate/internal/key/request"
 )
 
 // Signature Version 4 is tested with AWS's own signers, in internal/dev/clients.
@@ -40,9 +42,9 @@ func signBody(message, more string) string {
 }
 
 func (h *handler) trySign(t testing.TB, accessKeyID, invocation, body string) (r reply) {
-	w, request := httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/", nil)
-	request.Header.Set("Amz-Sdk-Invocation-Id", invocation)
-	if err := answer(w, call{request, caller{accessKeyID, "here"}, []byte(body)}, h.sign); err != nil {
+	w, sent := httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/", nil)
+	sent.Header.Set("Amz-Sdk-Invocation-Id", invocation)
+	if err := answer(w, call{sent, caller{accessKeyID, "here"}, []byte(body)}, h.sign); err != nil {
 		return reply{Type: apiErrorOf(err).Type}
 	}
 	if err := json.Unmarshal(w.Body.Bytes(), &r); err != nil {
@@ -85,6 +87,23 @@ func TestARetryIsNoSecondRequest(t *testing.T) {
 		try("one credential", "7", "m", "signed", 8)
 		if h.trySign(t, "OTHER", "7", signBody("m", "")); g.Asked.Load() != 9 {
 			t.Error("one credential got another's signature")
+		}
+	})
+}
+
+func TestStoppingWaitsForOpenRequestsToEnd(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g, withdrawn := doortest.NewGroup(t, "release", mldsa.MLDSA44()), false
+		g.Sign = func(ctx context.Context, _ request.Input) ([]byte, error) {
+			<-ctx.Done()
+			time.Sleep(time.Second)
+			withdrawn = true
+			return nil, ctx.Err()
+		}
+		h, stop := NewHandler(doortest.Door(t, time.Hour, g), nil)
+		h.(*handler).trySign(t, "ID", "", signBody("m", ""))
+		if stop(); !withdrawn {
+			t.Error("the request is still open")
 		}
 	})
 }

@@ -46,6 +46,7 @@ type signing struct {
 
 type signings struct {
 	life      context.Context
+	working   sync.WaitGroup
 	mu        sync.Mutex
 	byContent map[content]*signing
 }
@@ -95,13 +96,13 @@ func (all *signings) join(what content, invocation string, sign func(context.Con
 	}
 	s := &signing{done: make(chan struct{})}
 	all.byContent[what] = s
-	go func() {
+	all.working.Go(func() {
 		s.signature, s.err = sign(all.life)
 		all.mu.Lock()
 		defer all.mu.Unlock()
 		s.finished = time.Now()
 		close(s.done)
-	}()
+	})
 	return s, nil
 }
 
