@@ -2,11 +2,12 @@ package transport
 
 import (
 	"context"
+	"crypto/rand"
 	"crypto/tls"
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"math/rand/v2"
+	"math/big"
 	"net"
 	"slices"
 	"strings"
@@ -183,5 +184,6 @@ func (p *Port) knowing(id *group.PublicIdentity) *tenant {
 	if len(knowing) == 0 {
 		return p.lobby
 	}
-	return knowing[rand.IntN(len(knowing))]
+	i, _ := rand.Int(rand.Reader, big.NewInt(int64(len(knowing)))) // never fails
+	return knowing[i.Int64()]
 }

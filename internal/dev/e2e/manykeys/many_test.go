@@ -132,3 +132,26 @@ func TestHomesThatCannotBeServedTogether(t *testing.T) {
 	d := daemontest.Current(t).Background(t, "serve", "--home", one, "--home", two, "--listen", s.keys[0].Address(group.Signer(1)))
 	d.AwaitLog("two parties of one key cannot share a port")
 }
+
+func TestOneDaemonServesOtherProfilesOnTheirOwnPorts(t *testing.T) {
+	t.Parallel()
+	s, dir := &site{t: t}, t.TempDir()
+	for _, profile := range []group.Profile{group.ProfileCoordinator, group.ProfileAsync} {
+		g := daemontest.Keygen(t, profile, 2, 2)
+		for _, p := range g.Manifest.Parties() {
+			if profile == group.ProfileAsync && p.Role == group.RoleSigner {
+				g.Edit(p, store.PolicyFile, "auto_approve = false", "auto_approve = true")
+			}
+			must(t, os.Symlink(g.Home(p), filepath.Join(dir, fmt.Sprint(profile, "-", p))))
+		}
+		s.keys = append(s.keys, g)
+	}
+	d := daemontest.ServeHomes(t, dir)
+	for _, g := range s.keys {
+		must(t, s.sign(g.Client()))
+	}
+	if d.Metric("quorate_memory_reserved_bytes") == 0 {
+		t.Error("the servers' runs are outside the budget")
+	}
+	d.Stop()
+}
