@@ -18,20 +18,22 @@ import (
 const (
 	signedAlone = 16
 	widestSign  = 64
+	mostCalls   = 1024 // to signers, each of which holds some memory
 )
 
 // windowWidth is how many requests may be under way with that for file number i.
 func windowWidth(g *groupSigner, i int, file string) int {
-	if s := g.Client.Session(); i < signedAlone || s.Local == nil || s.Manifest.Profile != group.ProfileCoordinator {
+	s := g.Client.Session()
+	if i < signedAlone || s.Local == nil || s.Manifest.Profile != group.ProfileCoordinator {
 		return 1
 	}
 	if i == signedAlone { // the homes are unlocked by now, and little stays in memory
-		process.LimitMemory(math.MaxInt64, 400)
+		process.LimitMemory(math.MaxInt64, 200)
 	}
 	if info, err := os.Stat(file); err != nil || !info.Mode().IsRegular() || info.Size() > feed.ChunkSize {
 		return 1
 	}
-	return widestSign
+	return min(widestSign, mostCalls/s.Manifest.Threshold)
 }
 
 // A signWindow bounds the requests under way.

@@ -85,7 +85,7 @@ func BenchmarkSustained(b *testing.B) {
 			// B is measured between the quarters, so that it sees the same machine.
 			var daemons, own time.Duration
 			var unit float64
-			read := received(b, g)
+			read, warmUp := received(b, g), g.Daemon(coordinator).CPU()
 			b.ResetTimer()
 			for quarter := range 4 {
 				before, _, _ := sample()
@@ -107,7 +107,7 @@ func BenchmarkSustained(b *testing.B) {
 			b.ReportMetric(unit, "ms/B")
 			b.ReportMetric(inB(daemons+own), "B/signature")
 			b.ReportMetric(inB(own), "B-in-clients")
-			b.ReportMetric(inB(g.Daemon(coordinator).CPU()), "B-in-coordinator")
+			b.ReportMetric(inB(g.Daemon(coordinator).CPU()-warmUp), "B-in-coordinator")
 		})
 	}
 }
