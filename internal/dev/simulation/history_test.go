@@ -100,6 +100,9 @@ func (h *history) outcome(what string, err error) {
 
 // broken reports a broken promise, from any goroutine.
 func (h *history) broken(format string, args ...any) {
+	if h.ctx.Err() != nil && h.t.Failed() {
+		return // the rest follows from the first
+	}
 	h.t.Errorf(format, args...)
 	h.tell("BROKEN: "+format, args...)
 	h.abort()

@@ -79,9 +79,10 @@ func opensW1(frame []byte) bool {
 	const (
 		majorityTrailer = digest.Size + 6      // a hash, the flight, the kind and the channel
 		pairwiseTrailer = 16 + digest.Size + 1 // a MAC tag, the transcript and the step
+		stepOpen        = 6                    // frames of other steps can have that size, and need not be fresh
 	)
 	trailer := len(frame) % w1Size
-	return w1Size < len(frame) && len(frame) < 33*w1Size && (trailer == majorityTrailer || trailer == pairwiseTrailer)
+	return w1Size < len(frame) && len(frame) < 33*w1Size && (trailer == majorityTrailer || trailer == pairwiseTrailer && frame[len(frame)-1] == stepOpen)
 }
 
 // watchSignature compares z = y + c·s1 with that of the earlier signatures. With
