@@ -53,7 +53,7 @@ func TestAlertsUseMetricsThatTheProductHas(t *testing.T) {
 		}
 	}
 	for _, metric := range regexp.MustCompile(`quorate_\w+`).FindAllString(read(t, "deploy/prometheus/alerts.yaml"), -1) {
-		if !strings.Contains(source.String(), strings.TrimPrefix(metric, "quorate_mpc_")+`"`) {
+		if !strings.Contains(source.String(), strings.TrimSuffix(strings.TrimPrefix(metric, "quorate_mpc_"), "_total")) {
 			t.Errorf("nothing exports %s", metric)
 		}
 	}

@@ -100,6 +100,9 @@ func TestARefreshThatLosesAMemberLeavesTheOldEpochSigning(t *testing.T) {
 					t.Fatalf("got %v, and epoch %d", err, g.Manifest().Epoch)
 				}
 				undo()
+				if name == "crash" {
+					g.Signer(2).Stop() // waits for the stop that the tap began
+				}
 				g.Client().MustSign("old epoch")
 				if err := g.Start().Signer(1).Refresh(); err != nil {
 					t.Fatal(err)
