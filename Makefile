@@ -23,16 +23,17 @@ demo: build
 
 test:
 	$(GO) test -trimpath -timeout 14m ./...
-	$(GO) test -trimpath -tags purego ./internal/key/mldsa ./internal/mpc/block ./internal/mpc/pairwise/proof ./internal/mpc/majority/gf
+	$(GO) test -trimpath -tags purego ./internal/base/shake ./internal/key/mldsa ./internal/mpc/block ./internal/mpc/pairwise/proof ./internal/mpc/majority/gf
 	$(GO) test -trimpath -tags purego -run TestTheWireIsPinned ./internal/mpc/majority
 
 # Other people's client libraries, in a module of their own so that users do not inherit them.
 test-clients:
 	$(GO) test -C internal/dev/clients -trimpath ./...
 
-# The race detector needs cgo, and so a C compiler.
+# The race detector needs cgo, and so a C compiler. It is kept out of the arithmetic, which it slows the most.
 test-race:
-	CGO_ENABLED=1 $(GO) test -trimpath -race -timeout 20m ./internal/service/... ./internal/transport/... ./internal/home/...
+	CGO_ENABLED=1 $(GO) test -trimpath -race -gcflags=./internal/mpc/...=-race=false -gcflags=./internal/key/mldsa=-race=false \
+		-timeout 20m ./internal/service/... ./internal/transport/... ./internal/home/...
 
 # Compares the arm64 kernels with their portable twins, under qemu-user.
 test-arm64:
