@@ -15,7 +15,7 @@ import (
 // skips the test, or fails it under CI.
 func NobleVerifies(t testing.TB, jwk, jws []byte) bool {
 	t.Helper()
-	project := filepath.Join(vectors.Root(t), "internal", "jose", "testdata", "noble")
+	project := filepath.Join(vectors.Root(t), "internal", "pki", "jose", "testdata", "noble")
 	node, nodeErr := exec.LookPath("node")
 	if _, err := os.Stat(filepath.Join(project, "node_modules", "@noble", "post-quantum")); err != nil || nodeErr != nil {
 		vectors.Missing(t, "Node.js with @noble/post-quantum (run npm ci --prefix internal/pki/jose/testdata/noble)")
