@@ -30,10 +30,9 @@ test:
 test-clients:
 	$(GO) test -C internal/dev/clients -trimpath ./...
 
-# The race detector needs cgo, and so a C compiler. It is kept out of the arithmetic, which it slows the most.
+# The race detector needs cgo, and so a C compiler.
 test-race:
-	CGO_ENABLED=1 $(GO) test -trimpath -race -gcflags=./internal/mpc/...=-race=false -gcflags=./internal/key/mldsa=-race=false \
-		-timeout 20m ./internal/service/... ./internal/transport/... ./internal/home/...
+	CGO_ENABLED=1 $(GO) test -trimpath -race -timeout 20m ./internal/service/... ./internal/transport/... ./internal/home/...
 
 # Compares the arm64 kernels with their portable twins, under qemu-user.
 test-arm64:
