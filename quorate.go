@@ -66,7 +66,10 @@ func Refusals(err error) (by []Refusal) {
 }
 
 // A Group signs with one threshold key. It is safe for concurrent use.
-type Group struct {
+type Group struct{ *groupState }
+
+// groupState is apart so that a Group can be compared and copied.
+type groupState struct {
 	client atomic.Pointer[client.Client]
 
 	changing sync.Mutex // held by Refresh and Close
@@ -88,7 +91,7 @@ func Dial(home string, passphrase []byte) (*Group, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &Group{refresh: func(ctx context.Context) error { return proposeRefresh(ctx, h) }}
+	g := &Group{&groupState{refresh: func(ctx context.Context) error { return proposeRefresh(ctx, h) }}}
 	g.client.Store(c)
 	return g, nil
 }
@@ -105,7 +108,7 @@ func unlock(home string, passphrase []byte) (*store.Home, error) {
 // there. The shares are then all in one place, so it is for trying things out.
 // Homes are unlocked as they are needed: leave passphrase unchanged until Close.
 func OpenDir(dir string, passphrase []byte) (*Group, error) {
-	g := new(Group)
+	g := &Group{new(groupState)}
 	open := func() error {
 		c, err := local.Open(dir, local.Options{Passphrase: given(passphrase)})
 		if err == nil {
