@@ -1,3 +1,7 @@
+//go:build !race
+
+// The race detector ends a process that runs out of memory in its own way.
+
 package process
 
 import (
