@@ -7,7 +7,7 @@ import "golang.org/x/sys/cpu"
 var vector = cpu.X86.HasAVX512F && cpu.X86.HasAVX512VL
 
 // roundConstants are those of ι (FIPS 202, Algorithms 5 and 6).
-var roundConstants = func() (rc [24]uint64) {
+var roundConstants = func() (rc [24]uint64) { //nolint:unused // the assembly reads them
 	r := byte(1)
 	for round := range rc {
 		for j := range 7 {

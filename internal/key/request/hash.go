@@ -39,7 +39,7 @@ func hashBoth(slow, fast io.Writer, message io.Reader, size int64) (n int64, err
 		_, _ = fast.Write(block[:filled])
 		n += int64(filled)
 	}
-	if err == io.EOF { //nolint:errorlint // a wrapped one is a failure
+	if err == io.EOF { // a wrapped one is a failure
 		return n, nil
 	}
 	return n, err

@@ -36,7 +36,7 @@ func TestKeysShareAPortAndNothingElse(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, 3)
 	first := group.Signer(1)
-	s.keys[2].Edit(first, store.ConfigFile, "version", "verison")
+	s.keys[2].Edit(first, store.ConfigFile, "version", "edition")
 	must(t, os.Symlink(s.keys[0].Home(first), filepath.Join(s.dirs[0], "twice")))
 	must(t, os.WriteFile(filepath.Join(s.dirs[0], "README"), nil, 0o600))
 	d := s.start().daemons[0]
@@ -76,7 +76,7 @@ func TestKeysShareAPortAndNothingElse(t *testing.T) {
 	}
 	must(t, deliver())
 
-	s.keys[2].Edit(first, store.ConfigFile, "verison", "version")
+	s.keys[2].Edit(first, store.ConfigFile, "edition", "version")
 	must(t, os.Remove(filepath.Join(s.dirs[0], keyName(1))))
 	must(t, os.Remove(filepath.Join(s.dirs[0], "twice")))
 	s.addKey()
