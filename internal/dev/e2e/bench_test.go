@@ -161,10 +161,10 @@ func loseSigner(b *testing.B, kind string) (longest time.Duration) {
 	return longest
 }
 
-// BenchmarkLargeFile signs a sparse file of QUORATE_FILE_MB megabytes, or 256,
+// BenchmarkLargeFile signs a sparse file of QUORATE_FILE_MB megabytes, or 1,000,
 // with --dir and through daemons. It reports the largest process's memory.
 func BenchmarkLargeFile(b *testing.B) {
-	size := int64(256)
+	size := int64(1000)
 	_, _ = fmt.Sscan(os.Getenv("QUORATE_FILE_MB"), &size)
 	file := daemontest.File(b, nil)
 	must(b, os.Truncate(file, size*megabyte))

@@ -86,20 +86,24 @@ func goBenchmarks() []goBenchmark {
 		Command: e2e + "'MPC/4-of-7|MPC/one-down' -benchtime 50x", Columns: engine,
 	}, {
 		Section: "faults", Title: "The first request that meets a faulty signer in `mpc` 2-of-3, with the start of the pairwise engine",
-		Command: e2e + "FaultySigner -benchtime 2x", Columns: []column{{"s-slowest", "The slower of two, s"}},
+		Command: e2e + "FaultySigner -benchtime 5x", Columns: []column{{"s-median", "Median, s"}, {"s-slowest", "Slowest, s"}},
 	}, {
 		Section: "faults", Title: "`coordinator` 3-of-5, when a signer of its working set is lost",
 		Command: e2e + "LoseSigner -benchtime 1x", Columns: []column{{"s-longest", "Longest request, s"}},
 	}, {
 		Section: "coordinator", Title: "3-of-5 daemons, under load and one request at a time",
-		Command: e2e + "Sustained -benchtime 1000x",
+		Command: e2e + "Sustained -benchtime 3000x",
 		Columns: []column{{"B/signature", "CPU of all processes, B"}, {"kB/signature", "Received by the daemons, kB"}, peak},
 	}, {
 		Section: "coordinator", Title: "Many small files in one `sign --dir`",
-		Command: e2e + "SignDir -benchtime 300x", Columns: []column{{"B/signature", "CPU of a signature, B"}, peak},
+		Command: e2e + "SignDir -benchtime 1000x", Columns: []column{{"B/signature", "CPU of a signature, B"}, peak},
 	}, {
-		Section: "coordinator", Title: "3-of-5 signing a file of 256 MB, with `--dir` and passphrases, and through daemons",
+		Section: "coordinator", Title: "3-of-5 signing a file of 1 GB, with `--dir` and passphrases, and through daemons",
 		Command: e2e + "LargeFile -benchtime 1x", Columns: []column{{"MB/s", "MB a second"}, {"wire-bytes/byte", "Times sent"}, peak},
+	}, {
+		Section: "keys", Title: "Three daemons with many `mpc` 2-of-3 keys. Each key signs, one is refreshed, and one always has 64 requests open",
+		Command: "test ./internal/dev/e2e/manykeys -run - -bench ManyKeys -benchtime 1x",
+		Columns: []column{{"idle-MB", "Memory of a daemon when idle, MB"}, {"peak-MB", "At its peak, MB"}},
 	}, {
 		Section: "doors", Title: "The door's process, before 2-of-3 `coordinator` daemons, against a client that asks them directly",
 		Command: "test -C internal/dev/clients -run - -bench Door -benchtime 500x",
