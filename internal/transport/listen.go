@@ -132,6 +132,8 @@ func (s *Server) serveStream(_ any, stream grpc.ServerStream) error {
 	if conn.identity == nil && !s.strangers.countCall(conn) {
 		return ErrConnectionLost
 	}
+	conn.calls.Add(1)
+	defer conn.calls.Add(-1)
 	var manifest digest.Digest
 	if values := metadata.ValueFromIncomingContext(ctx, manifestHeader); len(values) == 1 {
 		if b, err := hex.DecodeString(values[0]); err == nil && len(b) == len(manifest) {

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc/credentials"
@@ -85,6 +86,14 @@ type peerConn struct {
 	*tls.Conn
 	identity *group.PublicIdentity
 	closed   func()
+
+	received, calls atomic.Int64 // bytes so far, and open calls
+}
+
+func (c *peerConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	c.received.Add(int64(n))
+	return n, err
 }
 
 // Write is called by one goroutine of gRPC's at a time.

@@ -12,8 +12,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/dev/e2e/daemontest"
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/transport"
 )
 
 func TestAHomeHasOneDaemon(t *testing.T) {
@@ -63,6 +65,26 @@ func limited(t *testing.T, bytes int) daemontest.Program {
 func TestThePoolIsSizedFromTheMemoryLimit(t *testing.T) {
 	g := daemontest.Keygen(t, group.ProfileMPC, 2, 2).StartWith(limited(t, 600<<20), signer(1))
 	wantText(t, daemontest.Run(t, "status", "--home", g.Home(group.Client), "--json").Stdout, " of 322 MiB")
+}
+
+func TestAMemberCannotFillAnothersMemory(t *testing.T) {
+	for name, flags := range map[string][]string{"one home": nil, "many homes": {"--home", t.TempDir()}} {
+		t.Run(name, func(t *testing.T) {
+			g := daemontest.Keygen(t, group.ProfileMPC, 2, 3)
+			d := limited(t, 300<<20).Background(t, append([]string{"serve", "--home", g.Home(signer(1))}, flags...)...)
+			d.AwaitLog("msg=serving")
+			dialer := transport.TCP{}.Dialer(g.Identity(signer(2)), g.Manifest.Hash())
+			defer dialer.Close()
+			frame := make([]byte, 32<<20)
+			for i := range byte(64) {
+				if link, err := dialer.Join(t.Context(), transport.Target{Address: g.Address(signer(1))}, digest.Digest{i}); err == nil {
+					_ = link.Send(t.Context(), frame) // fails once the daemon has hung up
+				}
+			}
+			d.AwaitLog("signer-2: memory is short")
+			d.Stop()
+		})
+	}
 }
 
 func TestDaemonsLiveAndSignUnderAMemoryLimit(t *testing.T) {

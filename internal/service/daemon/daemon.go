@@ -51,15 +51,17 @@ func Run(ctx context.Context, home *store.Home, o Options) (err error) {
 	if env := n.Env(); env != nil {
 		log = log.With("party", env.Party.String())
 	}
+	alone := func() view { return view{nodes: map[string]*node.Node{"": n}} }
 	if address := cmp.Or(o.Monitor, n.Config().Monitor); address != "" {
 		monitor, err := Listen(ctx, home, "monitor", address)
 		if err != nil {
 			return errors.Join(err, peers.Close())
 		}
-		defer serveMonitor(monitor, func() view { return view{nodes: map[string]*node.Node{"": n}} })()
+		defer serveMonitor(monitor, alone)()
 		log = log.With("monitor", monitor.Addr().String())
 	}
 	limitMemory(n)
+	go shed(ctx, lastCeiling, alone)
 	defer reloadOnHangup(n, o.Log)()
 	if err := process.Notify(ctx, "READY=1"); err != nil {
 		o.Log.Warn("cannot tell systemd that the daemon is ready", "error", err)

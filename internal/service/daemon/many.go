@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/store"
@@ -77,8 +78,13 @@ func RunMany(ctx context.Context, homes Homes, o Options) error {
 	defer f.running.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	limitMemory := func(keys int) { process.LimitMemory(f.budget.Total()+party.OtherMemory+int64(keys)*keyMemory, 100) }
+	var limit atomic.Int64
+	limitMemory := func(keys int) {
+		limit.Store(f.budget.Total() + party.OtherMemory + int64(keys)*keyMemory)
+		process.LimitMemory(limit.Load(), 100)
+	}
 	limitMemory(0)
+	go shed(ctx, func() int64 { return min(limit.Load()+unbudgeted, lastCeiling()) }, f.view)
 	served, failures, err := f.reload(ctx)
 	if err != nil || served == 0 && failures != nil {
 		return cmp.Or(err, errors.Join(failures...))
