@@ -70,11 +70,24 @@ func newReceiptReader(public string, epochs []string) (*receiptReader, error) {
 			return nil, fault.Input(fmt.Errorf("cannot use --epochs: %w", err))
 		}
 	}
-	beside := filepath.Dir(public)
-	if above := filepath.Dir(beside); filepath.Base(above) == "epochs" {
-		beside = above
+	places := append(epochs, filepath.Dir(public))
+	if home := epochsOf(public); home != "" {
+		places = append(places, home)
 	}
-	return &receiptReader{m, append(epochs, beside)}, nil
+	return &receiptReader{m, places}, nil
+}
+
+// epochsOf returns the epochs directory that a manifest lies in, by whatever path
+// or link it is named, or "".
+func epochsOf(manifest string) string {
+	path, err := filepath.Abs(manifest)
+	if err == nil {
+		path, err = filepath.EvalSymlinks(path)
+	}
+	if above := filepath.Dir(filepath.Dir(path)); err == nil && filepath.Base(above) == "epochs" {
+		return above
+	}
+	return ""
 }
 
 // manifests finds those in a group's directory, a home, or a copy of its epochs.

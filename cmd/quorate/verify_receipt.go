@@ -3,8 +3,10 @@ package main
 import (
 	"bufio"
 	"bytes"
+	"encoding/pem"
 	"errors"
 	"io"
+	"slices"
 
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/textfile"
@@ -20,7 +22,7 @@ import (
 // maxSelfSigned bounds a file that is tried as a certificate, CRL or CSR.
 const maxSelfSigned = 128 << 20
 
-var errOtherFile = fault.Refused(errors.New("the receipt is for another file; if it is not, check --format, --context and --prehash"))
+var errOtherFile = fault.Refused(errors.New("the receipt is for another file; if it is not, check --format, --context and --prehash, and that a certificate, CRL or CSR is alone in its file"))
 
 // verifyReceipted checks a file's signature, and that the file is the one of r.
 func (f *verifyFlags) verifyReceipted(r *receipt.Receipt, job request.Input, name string, content io.Reader) (carried []byte, err error) {
@@ -47,7 +49,7 @@ func (f *verifyFlags) verifyReceipted(r *receipt.Receipt, job request.Input, nam
 	switch {
 	case err != nil:
 		return nil, err
-	case *μ != r.Request.Mu && errors.Is(end, io.EOF) && isSignedObject(key, start, r):
+	case *μ != r.Request.Mu && errors.Is(end, io.EOF) && job.Context == "" && job.PreHash == mldsa.Pure && isSignedObject(key, start, r):
 		return nil, nil
 	case *μ != r.Request.Mu:
 		return nil, errOtherFile
@@ -61,12 +63,12 @@ func (f *verifyFlags) verifyReceipted(r *receipt.Receipt, job request.Input, nam
 // request and signature make, and nothing else.
 func isSignedObject(key *mldsa.VerifyingKey, file []byte, r *receipt.Receipt) bool {
 	blocks, err := textfile.Blocks(file)
-	if err != nil || len(blocks) != 1 {
+	if err != nil || len(blocks) != 1 || !holdsOnly(file, blocks[0]) {
 		return false
 	}
 	body, _ := tbs.Split(blocks[0].Bytes)
 	csr, _ := tbs.JoinCSR(body, r.Signature) // nil is no file's
-	if !bytes.Equal(blocks[0].Bytes, tbs.Join(body, r.Signature)) && !bytes.Equal(blocks[0].Bytes, csr) {
+	if body == nil || !bytes.Equal(blocks[0].Bytes, tbs.Join(body, r.Signature)) && !bytes.Equal(blocks[0].Bytes, csr) {
 		return false
 	}
 	hasher, err := key.NewMu(mldsa.Pure, "")
@@ -75,6 +77,17 @@ func isSignedObject(key *mldsa.VerifyingKey, file []byte, r *receipt.Receipt) bo
 	}
 	_, _ = hasher.Write(body) // never fails
 	return hasher.Sum() == r.Request.Mu
+}
+
+// holdsOnly reports whether file is block, in DER or PEM. Text around PEM is not
+// signed, and could be a script that would then pass for valid.
+func holdsOnly(file []byte, block pem.Block) bool {
+	if block.Type == "" {
+		return bytes.Equal(file, block.Bytes)
+	}
+	squeezed := func(text []byte) []byte { return bytes.Join(bytes.Fields(text), nil) }
+	return slices.Contains([]string{"CERTIFICATE", "X509 CRL", "CERTIFICATE REQUEST"}, block.Type) &&
+		bytes.Equal(squeezed(textfile.Clean(file)), squeezed(pem.EncodeToMemory(&block)))
 }
 
 // innerSignature returns the one raw signature in a CMS or JWS file, or nil.
