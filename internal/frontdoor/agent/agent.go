@@ -127,8 +127,8 @@ func (a *Agent) Serve(ctx context.Context, listener net.Listener) error {
 
 func (a *Agent) reply(conn net.Conn, result []byte, err error) {
 	defer func() { _ = conn.Close() }()
-	if errors.Is(err, io.EOF) {
-		return // it only looked whether an agent is here
+	if errors.Is(err, errNoCall) {
+		return
 	}
 	c := codeOf(err)
 	if err != nil {

@@ -182,6 +182,15 @@ func TestACallThatIsCutShortOrTooLongSignsNothing(t *testing.T) {
 	}
 }
 
+func TestAGroupThatHangsUpIsReported(t *testing.T) {
+	ours, theirs := net.Pipe()
+	go newAgent(t, time.Hour, doortest.NewGroup(t, "a", mldsa.MLDSA44())).reply(theirs, nil, errors.Join(errors.New("signer-1"), io.EOF))
+	if got, err := readLength(ours); err != nil || code(got) != ckrDeviceError {
+		t.Errorf("got %#x, %v", got, err)
+	}
+	must(t, ours.Close())
+}
+
 func TestACallerThatLeavesEndsItsRequest(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a, began := newAgent(t, time.Hour, doortest.NewGroup(t, "a", mldsa.MLDSA44())), time.Now()

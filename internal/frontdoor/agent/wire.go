@@ -36,6 +36,7 @@ const (
 )
 
 var (
+	errNoCall    = errors.New("the caller only looked whether an agent is here")
 	errMalformed = fault.Input(errors.New("this is no call of the PKCS #11 module; use the libquorate-pkcs11.so of this release"))
 	errTooLong   = fault.Input(fmt.Errorf("the message is over the limit of %d GiB; use quorate sign", maxMessage>>30))
 )
@@ -48,8 +49,10 @@ type call struct {
 
 func readCall(r *bufio.Reader) (c call, err error) {
 	var head [2]byte
-	if _, err := io.ReadFull(r, head[:]); err != nil {
-		return c, err
+	if _, err := io.ReadFull(r, head[:]); errors.Is(err, io.EOF) {
+		return c, errNoCall
+	} else if err != nil {
+		return c, cutShort(err)
 	}
 	if c.operation = operation(head[1]); head[0] != wireVersion || c.operation < opList || c.operation > opVerify {
 		return c, errMalformed

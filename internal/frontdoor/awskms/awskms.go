@@ -8,10 +8,12 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 	"uuid"
 
+	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/frontdoor"
 	"github.com/quorate/quorate/internal/home/policy"
 )
@@ -65,7 +67,7 @@ func apiErrorOf(err error) *apiError {
 		return e
 	}
 	switch outcome := frontdoor.OutcomeOf(err); {
-	case errors.Is(err, frontdoor.ErrBusy), outcome == frontdoor.Refused && strings.Contains(err.Error(), policy.ErrRate.Error()):
+	case errors.Is(err, frontdoor.ErrBusy), outcome == frontdoor.Refused && onlyOverRate(err):
 		return final("ThrottlingException", "%v", err)
 	case outcome == frontdoor.Invalid:
 		return invalid("%v", err)
@@ -76,6 +78,13 @@ func apiErrorOf(err error) *apiError {
 		return final("KMSInvalidStateException", "%v", err)
 	}
 	return &apiError{http.StatusInternalServerError, "KeyUnavailableException", err.Error()}
+}
+
+// onlyOverRate reports whether waiting would lift every refusal in err. Otherwise
+// a retry could ask again those who have denied the request.
+func onlyOverRate(err error) bool {
+	overRate := func(reason string) bool { return strings.Contains(reason, policy.ErrRate.Error()) }
+	return overRate(err.Error()) && !slices.ContainsFunc(fault.Refusals(err), func(r fault.Refusal) bool { return !overRate(r.Reason) })
 }
 
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {

@@ -18,7 +18,10 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/frontdoor/doortest"
+	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/service/client"
+	"github.com/quorate/quorate/internal/service/servicetest"
 )
 
 // Signature Version 4 is tested with AWS's own signers, in internal/dev/clients.
@@ -89,6 +92,37 @@ func TestARetryIsNoSecondRequest(t *testing.T) {
 			t.Error("one credential got another's signature")
 		}
 	})
+}
+
+func TestOnlyARateIsThrottling(t *testing.T) {
+	servicetest.Run(t, servicetest.Plan(group.ProfileCoordinator, 2, 3), func(t *testing.T, g *servicetest.Group) {
+		for _, i := range []int{1, 2} {
+			g.Signer(i).EditPolicy(`rate = "unlimited"`, `rate = "1/day"`)
+		}
+		g.Start().Client().MustSign("first", 1, 2)
+		expect := func(want string) {
+			t.Helper()
+			_, err := g.Client().Sign(t.Context(), request.Input{Message: request.Bytes([]byte("second"))}, client.Options{})
+			if err == nil || apiErrorOf(err).Type != want {
+				t.Errorf("want %s for %v", want, err)
+			}
+		}
+		expect("ThrottlingException")
+		g.Signer(2).EditPolicy(`max_size = "unlimited"`, `max_size = "1 B"`)
+		expect("AccessDeniedException")
+	})
+}
+
+func TestNoHeaderIsHashedTwice(t *testing.T) {
+	now := time.Now().UTC()
+	for names, fit := range map[string]bool{"host;x-amz-date;x-amz-target": true, "a;host;x-amz-date;x-amz-target;a": false} {
+		r := httptest.NewRequest(http.MethodPost, "/", nil)
+		r.Header.Set("X-Amz-Date", now.Format(timeLayout))
+		r.Header.Set("Authorization", fmt.Sprintf("AWS4-HMAC-SHA256 Credential=ID/%s/here/kms/aws4_request, SignedHeaders=%s, Signature=%064d", now.Format("20060102"), names, 0))
+		if _, err := (Credentials{"ID": {secret: secret}}).claimOf(r, now); (err == nil) != fit {
+			t.Errorf("%s: %v", names, err)
+		}
+	}
 }
 
 func TestStoppingWaitsForOpenRequestsToEnd(t *testing.T) {

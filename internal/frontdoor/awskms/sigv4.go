@@ -47,8 +47,13 @@ func (credentials Credentials) claimOf(r *http.Request, now time.Time) (*claim, 
 	}
 	date, service := match[3], match[5]
 	c := &claim{caller: caller{match[1], match[4]}, scope: match[2], signedHeaders: match[6], signature: match[7]}
+	// A header that is named thousands of times would be hashed as often, for anyone.
+	names := slices.Sorted(strings.SplitSeq(c.signedHeaders, ";"))
+	if len(slices.Compact(slices.Clone(names))) != len(names) {
+		return nil, final("IncompleteSignatureException", "SignedHeaders must name each header once")
+	}
 	for _, name := range []string{"host", "x-amz-date", "x-amz-target"} {
-		if !slices.Contains(strings.Split(c.signedHeaders, ";"), name) {
+		if !slices.Contains(names, name) {
 			return nil, final("IncompleteSignatureException", "the signature must cover the header %s", name)
 		}
 	}

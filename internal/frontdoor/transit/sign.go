@@ -3,7 +3,9 @@ package transit
 import (
 	"context"
 	stdmldsa "crypto/mldsa"
+	"fmt"
 	"net/http"
+	"strconv"
 	"strings"
 
 	"golang.org/x/sync/errgroup"
@@ -45,9 +47,9 @@ func (h *handler) write(w http.ResponseWriter, r *http.Request, parts []string) 
 			return err
 		}
 		if parts[0] == "verify" {
-			return answer(w, b, func(i item) (verified, error) { return verify(key, i, o) })
+			return answer(h.door, w, r, b, func(i item) (verified, error) { return verify(key, i, o) })
 		}
-		return answer(w, b, func(i item) (signed, error) { return h.sign(ctx, key, i, o) })
+		return answer(h.door, w, r, b, func(i item) (signed, error) { return h.sign(ctx, key, i, o) })
 	})
 }
 
@@ -59,7 +61,7 @@ type batchResult[T any] struct {
 
 // answer does one item, or a batch. In a batch, as in OpenBao, an item's error
 // stands in its result and the request succeeds.
-func answer[T any](w http.ResponseWriter, b *body, do func(item) (T, error)) error {
+func answer[T any](door *frontdoor.Door, w http.ResponseWriter, r *http.Request, b *body, do func(item) (T, error)) error {
 	if b.Batch == nil {
 		result, err := do(b.item)
 		if err != nil {
@@ -76,11 +78,14 @@ func answer[T any](w http.ResponseWriter, b *body, do func(item) (T, error)) err
 			results[n] = batchResult[T]{Result: result, Reference: i.Reference}
 			if err != nil {
 				results[n].Error = strings.ToValidUTF8(err.Error(), "?")
+				return fmt.Errorf("item %d of a batch, its first to fail: %w", n+1, err)
 			}
 			return nil
 		})
 	}
-	_ = group.Wait()
+	if err := group.Wait(); err != nil {
+		door.Failed(r.RemoteAddr, strconv.Itoa(statusOf(err)), err)
+	}
 	return succeed(w, map[string][]batchResult[T]{"batch_results": results})
 }
 

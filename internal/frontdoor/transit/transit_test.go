@@ -10,6 +10,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -56,6 +57,18 @@ func newClient(t *testing.T, address string, tls *vault.TLSConfig) *vault.Client
 	client.SetToken(token)
 	client.ClearNamespace()
 	return client
+}
+
+func TestAFailureInABatchIsLogged(t *testing.T) {
+	h, _ := newHandler(t, time.Minute)
+	var log strings.Builder
+	h.(*handler).door.Log = slog.New(slog.NewTextHandler(&log, nil))
+	body := fmt.Sprintf(`{"batch_input":[{"input":""},{"input":%q}]}`, b64([]byte(doortest.Refuse)))
+	w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/v1/transit/sign/release", strings.NewReader(body))
+	r.Header.Set("X-Vault-Token", token)
+	if h.ServeHTTP(w, r); w.Code != http.StatusOK || !strings.Contains(log.String(), "item 2 of a batch, its first to fail: the policy says no") {
+		t.Errorf("got %d, and the log has %q", w.Code, &log)
+	}
 }
 
 type fields = map[string]any
