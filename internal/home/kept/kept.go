@@ -159,7 +159,7 @@ func find(tx *boltfile.Tx, body, account []byte, allowance uint64, revive bool) 
 		return number, item, err
 	}
 	if number != nil && !revive {
-		return nil, nil, fault.Refused(errors.New("this signer's operator has set that CRL aside"))
+		return nil, nil, fault.Refused(errors.New("this signer's operator has set that CRL aside; make a new one"))
 	}
 	item = &Item{Body: body, account: account}
 	used := decode(tx.Get(usage, account)) + item.size()

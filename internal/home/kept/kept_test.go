@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"encoding/asn1"
 	"errors"
 	"math/big"
 	"os"
@@ -13,6 +14,7 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/base/digest"
+	"github.com/quorate/quorate/internal/base/fault"
 )
 
 var client, thief = digest.Of("client"), digest.Of("thief")
@@ -51,6 +53,10 @@ func (f *fixture) crl(number int64, serials ...int64) *x509.RevocationList {
 		}
 		template.RevokedCertificateEntries = append(template.RevokedCertificateEntries, e)
 	}
+	return f.sign(template)
+}
+
+func (f *fixture) sign(template *x509.RevocationList) *x509.RevocationList {
 	der, err := x509.CreateRevocationList(rand.Reader, template, f.parent(), f.signer)
 	f.check(err)
 	crl, err := x509.ParseRevocationList(der)
@@ -107,6 +113,31 @@ func TestACRLMayNotGoBack(t *testing.T) {
 	f.check(f.try(f.crl(1), nil))
 }
 
+func TestARevocationMayNotBePostponed(t *testing.T) {
+	f := newFixture(t)
+	dated := func(number int64, at time.Time) *x509.RevocationList {
+		crl := f.crl(number, 1)
+		crl.RevokedCertificateEntries[0].RevocationTime = at
+		return f.sign(crl)
+	}
+	tomorrow := time.Now().Add(24 * time.Hour)
+	f.check(errors.Join(f.try(dated(1, tomorrow), nil), f.try(dated(2, tomorrow), nil), f.try(f.crl(3, 1), nil)))
+	f.refuses(dated(4, tomorrow))
+	f.check(f.try(dated(4, time.Now().Add(-time.Minute)), nil))
+}
+
+func TestAnEndlessNumberIsRefused(t *testing.T) {
+	f := newFixture(t)
+	f.check(f.try(f.crl(1), nil))
+	number, err := asn1.Marshal(new(big.Int).Lsh(big.NewInt(1), 1000))
+	f.check(err)
+	crl := f.crl(2)
+	crl.ExtraExtensions = []pkix.Extension{{Id: []int{2, 5, 29, 20}, Value: number}}
+	if err := f.try(f.sign(crl), nil); !errors.Is(err, fault.ErrRefused) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestOnlyAnExpiredSerialMayBeDropped(t *testing.T) {
 	f := newFixture(t)
 	for _, c := range []*x509.Certificate{f.certificate(1, -time.Hour), f.certificate(2, time.Hour), f.certificate(2, -time.Hour)} {
@@ -160,6 +191,9 @@ func TestAListThatIsSetAsideStaysSo(t *testing.T) {
 	f.check(f.Confirm(t.Context(), thief, bad.Raw))
 	if forgotten, err := f.SetAside(t.Context(), good.RawIssuer, good); err != nil || len(forgotten) != 1 {
 		t.Fatalf("got %v, %v", forgotten, err)
+	}
+	if err := f.try(bad, errors.New("no quorum")); err == nil {
+		t.Error("it is admitted again")
 	}
 	if err := f.Confirm(t.Context(), thief, bad.Raw); err == nil {
 		t.Error("the thief brought it back")

@@ -5,12 +5,14 @@ import (
 	"cmp"
 	"context"
 	"crypto/mldsa"
+	"crypto/sha256"
 	"crypto/x509"
 	"errors"
 	"fmt"
 	"math/big"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/quorate/quorate/internal/base/boltfile"
 	"github.com/quorate/quorate/internal/base/digest"
@@ -37,7 +39,7 @@ type list struct {
 	id      []byte // its number in the book
 	issuer  []byte
 	number  *big.Int
-	serials map[string]bool // in decimal
+	serials map[string]int64 // in decimal → the Unix time from which it is revoked
 }
 
 func issuerKey(name []byte) []byte { return indexKey([]byte(strings.Join(dn.Fold(name), ","))) }
@@ -48,7 +50,7 @@ func parseList(body []byte) (*list, error) {
 		return nil, err
 	}
 	l := &list{Item: &Item{Body: body}, issuer: issuerKey(crl.RawIssuer), number: cmp.Or(crl.Number, new(big.Int))}
-	l.serials = make(map[string]bool, len(crl.RevokedCertificateEntries))
+	l.serials = make(map[string]int64, len(crl.RevokedCertificateEntries))
 	removed := []string{}
 	for _, e := range crl.RevokedCertificateEntries {
 		if e.SerialNumber.BitLen() > 256 {
@@ -60,8 +62,9 @@ func parseList(body []byte) (*list, error) {
 				return nil, errors.New("it is an indirect CRL")
 			}
 		}
-		if l.serials[e.SerialNumber.String()] = true; e.ReasonCode == removeFromCRL {
-			removed = append(removed, e.SerialNumber.String())
+		serial := e.SerialNumber.String()
+		if l.serials[serial] = max(l.serials[serial], e.RevocationTime.Unix()); e.ReasonCode == removeFromCRL {
+			removed = append(removed, serial)
 		}
 	}
 	for _, serial := range removed {
@@ -79,11 +82,18 @@ func (l *list) behind(tx *boltfile.Tx, old *list) error {
 	if order := l.number.Cmp(old.number); order < 0 || order == 0 && len(old.Signature) > 0 {
 		return fmt.Errorf("it has number %d, after CRL %d", l.number, old.number)
 	}
-	for serial := range old.serials {
-		if !l.serials[serial] && !expired(tx, l.issuer, serial) {
-			n, _ := new(big.Int).SetString(serial, 10)
-			return fmt.Errorf("it drops the serial %X of CRL %d", n, old.number)
+	now := time.Now().Unix()
+	for serial, since := range old.serials {
+		// To some verifiers, a date in the future revokes nothing yet.
+		from, listed := l.serials[serial]
+		if listed && from <= max(since, now) || expired(tx, l.issuer, serial) {
+			continue
 		}
+		n, _ := new(big.Int).SetString(serial, 10)
+		if listed {
+			return fmt.Errorf("it postpones the revocation of the serial %X of CRL %d", n, old.number)
+		}
+		return fmt.Errorf("it drops the serial %X of CRL %d", n, old.number)
 	}
 	return nil
 }
@@ -167,7 +177,7 @@ func (b *Book) AdmitCRL(ctx context.Context, client digest.Digest, body []byte) 
 		if err != nil {
 			return err
 		}
-		if all, err = b.enter(tx, client, l, all, true); err != nil {
+		if all, err = b.enter(tx, client, l, all, false); err != nil {
 			return err
 		}
 		l.holds++
@@ -178,6 +188,24 @@ func (b *Book) AdmitCRL(ctx context.Context, client digest.Digest, body []byte) 
 	return func(failure error) error {
 		return b.write(context.WithoutCancel(ctx), func(tx *boltfile.Tx) error { return settleList(tx, issuer, id, failure == nil) })
 	}, err
+}
+
+// Handed settles a CRL for a signer that has given its whole part and will never
+// learn the end, as in profile async. It takes the SHA-256 of any message that was admitted.
+func (b *Book) Handed(ctx context.Context, message [sha256.Size]byte) error {
+	var issuer, id []byte
+	if err := b.read(ctx, func(tx *boltfile.Tx) error {
+		id = bytes.Clone(tx.Get(index, message[:]))
+		if item := get(tx, id); item != nil {
+			if crl, err := tbs.CRL(item.Body); err == nil {
+				issuer = issuerKey(crl.RawIssuer)
+			}
+		}
+		return nil
+	}); err != nil || issuer == nil {
+		return err
+	}
+	return b.write(ctx, func(tx *boltfile.Tx) error { return settleList(tx, issuer, id, true) })
 }
 
 func settleList(tx *boltfile.Tx, issuer, id []byte, helped bool) error {
@@ -214,8 +242,8 @@ func (b *Book) confirmList(tx *boltfile.Tx, client digest.Digest, l *list, signa
 }
 
 // SetAside is the operator's override: it forgets the CRLs of an issuer, or all
-// if that is nil, and returns them. No client can bring them back without having
-// them signed again. If good is given, its issuer's next CRL is held against it.
+// if that is nil, and returns them. No client can bring them back, or have them
+// signed again. If good is given, its issuer's next CRL is held against it.
 func (b *Book) SetAside(ctx context.Context, issuer []byte, good *x509.RevocationList) (forgotten []*x509.RevocationList, err error) {
 	var start *list
 	if good != nil {

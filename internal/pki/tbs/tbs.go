@@ -66,8 +66,15 @@ func Certificate(body []byte) (*x509.Certificate, error) {
 	return x509.ParseCertificate(Join(body, nil))
 }
 
-// CRL parses a TBSCertList.
-func CRL(body []byte) (*x509.RevocationList, error) { return x509.ParseRevocationList(Join(body, nil)) }
+// CRL parses a TBSCertList. It refuses a number far beyond RFC 5280's 20 bytes,
+// since the time to print one grows faster than its length.
+func CRL(body []byte) (*x509.RevocationList, error) {
+	crl, err := x509.ParseRevocationList(Join(body, nil))
+	if err == nil && crl.Number != nil && crl.Number.BitLen() > 256 {
+		return nil, errors.New("its CRL number is too long")
+	}
+	return crl, err
+}
 
 // CSR parses a CertificationRequestInfo.
 func CSR(body []byte) (*x509.CertificateRequest, error) {

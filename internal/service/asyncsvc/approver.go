@@ -94,6 +94,9 @@ func (a *Approver) approve(ctx context.Context, papers *async.Papers, own *reque
 		admission.Finish(err)
 		return nil, err
 	}
+	if err := a.env.Kept().Handed(ctx, papers.Request.SHA256); err != nil {
+		a.env.Log.Warn("cannot drop the CRLs that a later one covers", "error", err)
+	}
 	return e, nil
 }
 

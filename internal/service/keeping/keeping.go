@@ -59,9 +59,20 @@ func (s *server) Confirm(stream keptpb.Kept_ConfirmServer) error {
 }
 
 func (s *server) Export(_ *keptpb.KeptExport, stream keptpb.Kept_ExportServer) error {
-	return s.inTurn(stream.Context(), func() error {
-		return s.book.Each(stream.Context(), func(body, signature []byte) error { return send(stream.Send, body, signature) })
-	})
+	// A send to a client that has stopped reading ends only when the handler returns.
+	// That must not wait for it, or the share of a past epoch would stay in memory.
+	ctx, done := stream.Context(), make(chan error, 1)
+	go func() {
+		done <- s.inTurn(ctx, func() error {
+			return s.book.Each(ctx, func(body, signature []byte) error { return send(stream.Send, body, signature) })
+		})
+	}()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 func send(to func(*keptpb.KeptPiece) error, data, signature []byte) error {

@@ -13,13 +13,16 @@ import (
 	"testing"
 	"time"
 
+	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/frontdoor/signer"
 	"github.com/quorate/quorate/internal/home/kept"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/pki/ca"
 	"github.com/quorate/quorate/internal/service/client"
+	"github.com/quorate/quorate/internal/service/feed"
 	"github.com/quorate/quorate/internal/service/keeping"
 	"github.com/quorate/quorate/internal/service/servicetest"
+	"github.com/quorate/quorate/internal/transport/rpc/keptpb"
 )
 
 func must(t testing.TB, err error) {
@@ -112,6 +115,40 @@ func TestACRLThatFoundNoQuorumJamsNothing(t *testing.T) {
 			})
 		})
 	}
+}
+
+// No signed copy reaches a signer of async that is away.
+func TestASignerOfAsyncKeepsOnlyTheLastCRL(t *testing.T) {
+	run(t, group.ProfileAsync, 2, func(w *world, record *ca.Record) {
+		for n := range 2 {
+			w.revoke(record, n+1)
+			_, err := w.crl(record)
+			must(w.t, err)
+		}
+		lists := 0
+		must(w.t, w.Signer(1).Env().Kept().Each(w.t.Context(), func(_, _ []byte) error { lists++; return nil }))
+		if lists != 1 {
+			w.t.Errorf("it keeps %d lists", lists)
+		}
+	})
+}
+
+func TestAClientThatStopsReadingKeepsNoEpochAlive(t *testing.T) {
+	run(t, group.ProfileCoordinator, 2, func(w *world, _ *ca.Record) {
+		ctx := w.t.Context()
+		must(w.t, w.Signer(1).Env().Kept().AdmitCertificate(ctx, digest.Digest{}, make([]byte, 16*feed.ChunkSize)))
+		stream, err := keptpb.NewKeptClient(w.Client().Session().Dial(group.Signer(1))).Export(ctx, &keptpb.KeptExport{})
+		must(w.t, err)
+		time.Sleep(time.Second)
+		must(w.t, w.Signer(1).Refresh())
+		time.Sleep(5 * time.Second)
+		for err == nil {
+			var piece *keptpb.KeptPiece
+			if piece, err = stream.Recv(); piece.GetEnd() {
+				w.t.Error("the call outlived its epoch")
+			}
+		}
+	})
 }
 
 func TestALongCRLReachesASignerThatTookNoPart(t *testing.T) {
