@@ -54,6 +54,10 @@ func TestAnEmbeddedGroupSignsRefusesAndRefreshes(t *testing.T) {
 	for !g.Status(ctx).CanSign {
 		time.Sleep(50 * time.Millisecond)
 	}
+	check(os.WriteFile(filepath.Join(dir, "signer-2", "name"), []byte("Ada\n"), 0o600))
+	if p := g.Status(ctx).Parties[1]; p.Party != "signer-2" || p.Name != "Ada" {
+		t.Errorf("the second party is %+v", p)
+	}
 	if err := quorate.Serve(ctx, filepath.Join(dir, "signer-1"), nil); err == nil || !strings.Contains(err.Error(), "already serves") {
 		t.Errorf("a second Serve: %v", err)
 	}

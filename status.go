@@ -23,7 +23,9 @@ type Status struct {
 
 // PartyStatus is the state of one party.
 type PartyStatus struct {
-	// Name is one such as "signer-2" or "coordinator".
+	// Party is its place, such as "signer-2" or "coordinator".
+	Party string
+	// Name is what its operator has chosen to call it, if anything.
 	Name string
 	// Ready says that it can take part in a signature. If not, Problem says why.
 	Ready   bool
@@ -38,7 +40,7 @@ func (g *Group) Status(ctx context.Context) *Status {
 		CanSign: s.CanSign, Problem: s.Problem, Alarm: s.Alarm,
 	}
 	for _, p := range s.Parties {
-		status.Parties = append(status.Parties, PartyStatus{Name: p.Party.String(), Ready: p.Ready, Problem: p.Problem})
+		status.Parties = append(status.Parties, PartyStatus{Party: p.Party.String(), Name: p.Name, Ready: p.Ready, Problem: p.Problem})
 	}
 	return status
 }

@@ -187,6 +187,9 @@ request. It is final. The request ends once fewer than T signers are left.`,
 // find returns the named requests, which this signer must have yet to answer. Of
 // a batch it takes those that are so. It also settles where the answer goes.
 func (f *deciding) find(cmd *cobra.Command, a *approver, names []string, withMessage bool) (candidates []*candidate, err error) {
+	if f.out != "" && a.async == nil {
+		return nil, fmt.Errorf("cannot use --out: %w", asyncclient.CheckProfile(a.manifest))
+	}
 	f.several = len(names) > 1 || isBatch(names[0])
 	var answered error
 	for _, name := range names {
@@ -220,10 +223,10 @@ func (f *deciding) find(cmd *cobra.Command, a *approver, names []string, withMes
 	if candidates == nil {
 		return nil, answered
 	}
-	return candidates, f.checkOut(cmd, a)
+	return candidates, f.checkOut(cmd)
 }
 
-func (f *deciding) checkOut(cmd *cobra.Command, a *approver) error {
+func (f *deciding) checkOut(cmd *cobra.Command) error {
 	switch _, err := os.Lstat(f.out); {
 	case f.out == "":
 		return nil
@@ -234,7 +237,7 @@ func (f *deciding) checkOut(cmd *cobra.Command, a *approver) error {
 	case f.out != stdio && err == nil:
 		return fault.Input(fmt.Errorf("%s exists already; deliver or remove it, or name another file with --out", f.out))
 	}
-	return asyncclient.CheckProfile(a.manifest)
+	return nil
 }
 
 // decide makes one decision on each request, and goes on if one fails. In profile

@@ -111,6 +111,8 @@ func applyProfile(cmd *cobra.Command, path string) error {
 			return fmt.Errorf("%s: %s takes one value, not a list", path, key)
 		case !isList:
 			values = append(values, settings[key])
+		case len(values) == 0 && name == "permit":
+			warnf(cmd, "note: in %s, an empty permit is the same as none, and forbids no name; to shut names out, list those to permit or exclude", path)
 		}
 		for _, value := range values {
 			switch v := value.(type) {

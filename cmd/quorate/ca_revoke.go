@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -59,11 +60,32 @@ func (f *caRevokeFlags) run(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
+	if added < len(serials) {
+		noteFirstReasons(cmd, record, serials)
+	}
 	if *f.json {
 		return printJSON(cmd, map[string]int{"revoked": added, "already_revoked": len(serials) - added})
 	}
 	printf(cmd, "%d revoked, %d already so; publish a new list with `quorate ca crl`", added, len(serials)-added)
 	return nil
+}
+
+// noteFirstReasons says where a reason was given in vain.
+func noteFirstReasons(cmd *cobra.Command, record *ca.Record, asked []ca.Revocation) {
+	if !cmd.Flags().Changed("reason") {
+		asked = slices.DeleteFunc(slices.Clone(asked), func(r ca.Revocation) bool { return r.Reason == 0 })
+	}
+	recorded, err := record.Differing(asked)
+	if err != nil {
+		warnf(cmd, "warning: %v", err)
+	}
+	if len(recorded) > 0 {
+		r := recorded[0]
+		warnf(cmd, "note: %s was revoked on %s for the reason %s, which cannot be changed", r.Serial, r.At.Format(time.DateOnly), r.Reason)
+	}
+	if len(recorded) > 1 {
+		warnf(cmd, "note: %d more keep their first reason too; `quorate ca list --json` shows each", len(recorded)-1)
+	}
 }
 
 func (f *caRevokeFlags) gather(record *ca.Record, usual ca.Revocation) (all []ca.Revocation, err error) {

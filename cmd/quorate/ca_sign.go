@@ -15,7 +15,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/home/kept"
 	"github.com/quorate/quorate/internal/key/group"
@@ -198,7 +197,7 @@ if the request has no signature, or none yet. It can be run more than once.`,
 		if err := errors.Join(early.check(cmd), out.checkReceipt(cmd, receipt)); err != nil {
 			return err
 		}
-		return t.withClient(cmd, func(c *client.Client) error {
+		return t.withRequests(cmd, func(c *client.Client) error {
 			state, err := fetchSigned(cmd, c, args[0], *wait)
 			if err != nil {
 				return err
@@ -217,11 +216,8 @@ if the request has no signature, or none yet. It can be run more than once.`,
 }
 
 func fetchSigned(cmd *cobra.Command, c *client.Client, text string, wait bool) (*filed.State, error) {
-	var id digest.Digest
-	if err := c.Do(cmd.Context(), func(s *client.Session) (err error) {
-		id, err = filed.Resolve(cmd.Context(), text, s.Keeper().List)
-		return err
-	}); err != nil {
+	id, err := resolveID(cmd, c, text)
+	if err != nil {
 		return nil, err
 	}
 	var show func(*filed.State)

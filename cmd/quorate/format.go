@@ -55,8 +55,11 @@ func (f *format) Set(name string) error {
 // check refuses the flags that the format has no place for. CMS and JWS both
 // fix pure ML-DSA and the empty context.
 func (f *format) check(cmd *cobra.Command) error {
+	if cmd.Flags().Changed("no-wait") && *f != formatRaw {
+		return usagef(cmd, "--no-wait goes only with --format raw, since request fetch writes no other; without it, sign waits for the approvals, for as long as --timeout")
+	}
 	for flag, needs := range map[string]format{
-		"context": formatRaw, "prehash": formatRaw, "mu": formatRaw, "external-mu": formatRaw, "no-wait": formatRaw,
+		"context": formatRaw, "prehash": formatRaw, "mu": formatRaw, "external-mu": formatRaw,
 		"cert": formatCMS, "pem": formatCMS, "typ": formatJWS, "detached": formatJWS,
 	} {
 		if cmd.Flags().Changed(flag) && *f != needs {

@@ -17,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/client"
+	"github.com/quorate/quorate/internal/transport"
 )
 
 func init() { register(newRequestCommand) }
@@ -45,16 +46,25 @@ func (t *target) withClient(cmd *cobra.Command, use func(*client.Client) error) 
 	return errors.Join(err, c.Close())
 }
 
-// withKeeper is withClient for calls to the parties that keep the requests.
+// withRequests is withClient for a command about filed requests, which can be run again.
+func (t *target) withRequests(cmd *cobra.Command, use func(*client.Client) error) error {
+	err := t.withClient(cmd, use)
+	if t.home != "" && errors.Is(err, transport.ErrUnavailable) {
+		return fmt.Errorf("%w\nthe group's daemons keep the requests; see which are down with `quorate status --home %s`, and run this again when they are up", err, t.home)
+	}
+	return err
+}
+
+// withKeeper is withRequests for calls to the parties that keep the requests.
 func (t *target) withKeeper(cmd *cobra.Command, use func(filed.Keeper) error) error {
-	return t.withClient(cmd, func(c *client.Client) error {
+	return t.withRequests(cmd, func(c *client.Client) error {
 		return c.Do(cmd.Context(), func(s *client.Session) error { return use(s.Keeper()) })
 	})
 }
 
-// withServers is withClient for what only profile async has.
+// withServers is withRequests for what only profile async has.
 func (t *target) withServers(cmd *cobra.Command, use func(*asyncclient.Client) error) error {
-	return t.withClient(cmd, func(c *client.Client) error {
+	return t.withRequests(cmd, func(c *client.Client) error {
 		return c.Do(cmd.Context(), func(s *client.Session) error {
 			if err := asyncclient.CheckProfile(s.Manifest); err != nil {
 				return err
@@ -69,18 +79,23 @@ func onRequest(cmd *cobra.Command, run func(*client.Client, digest.Digest) error
 	t := targetFlags(cmd)
 	cmd.Args = cobra.ExactArgs(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return t.withClient(cmd, func(c *client.Client) error {
-			var id digest.Digest
-			if err := c.Do(cmd.Context(), func(s *client.Session) (err error) {
-				id, err = filed.Resolve(cmd.Context(), args[0], s.Keeper().List)
-				return err
-			}); err != nil {
+		return t.withRequests(cmd, func(c *client.Client) error {
+			id, err := resolveID(cmd, c, args[0])
+			if err != nil {
 				return err
 			}
 			return run(c, id)
 		})
 	}
 	return cmd
+}
+
+func resolveID(cmd *cobra.Command, c *client.Client, text string) (id digest.Digest, err error) {
+	err = c.Do(cmd.Context(), func(s *client.Session) (err error) {
+		id, err = filed.Resolve(cmd.Context(), text, s.Keeper().List)
+		return err
+	})
+	return id, err
 }
 
 func printRequestState(cmd *cobra.Command, s *filed.State) {
@@ -188,29 +203,33 @@ func newRequestExportCommand() *cobra.Command {
 		Long: `Export writes an open request, the servers' one-time keys and the message to one
 text file, which "quorate pending", "approve" and "deny" take in place of an id.
 The same file serves every signer.`,
+		Args: cobra.ExactArgs(1),
 	}
 	out := cmd.Flags().StringP("out", "o", "", "write the request to `PATH`, or - for standard output")
 	require(cmd, "out")
-	return onRequest(cmd, func(c *client.Client, id digest.Digest) error {
-		if err := asyncclient.CheckProfile(c.Manifest()); err != nil {
-			return err
-		}
-		var papers *async.Papers
-		err := c.Do(cmd.Context(), func(s *client.Session) (err error) {
-			papers, _, err = asyncclient.New(s.Manifest, s.Dial).Papers(cmd.Context(), id, true)
-			return err
-		})
-		if err != nil {
-			return err
-		}
-		if papers.Message == nil && !papers.Request.External {
-			warnf(cmd, "note: the message is too long to go in the file; carry it too, for quorate approve --message")
-		}
-		if err = writeOutput(cmd, *out, papers.Encode()); err == nil && *out != stdio {
-			printf(cmd, "%s", *out)
-		}
+	t := targetFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		return t.withServers(cmd, func(c *asyncclient.Client) error { return exportRequest(cmd, c, args[0], *out) })
+	}
+	return cmd
+}
+
+func exportRequest(cmd *cobra.Command, c *asyncclient.Client, name, out string) error {
+	id, err := filed.Resolve(cmd.Context(), name, c.List)
+	if err != nil {
 		return err
-	})
+	}
+	papers, _, err := c.Papers(cmd.Context(), id, true)
+	if err != nil {
+		return err
+	}
+	if papers.Message == nil && !papers.Request.External {
+		warnf(cmd, "note: the message is too long to go in the file; carry it too, for quorate approve --message")
+	}
+	if err = writeOutput(cmd, out, papers.Encode()); err == nil && out != stdio {
+		printf(cmd, "%s", out)
+	}
+	return err
 }
 
 func newRequestDeliverCommand() *cobra.Command {

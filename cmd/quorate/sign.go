@@ -63,7 +63,7 @@ Interrupting it cancels those that are open.`,
 	}
 	f := &signFlags{signing: signingFlags(cmd), mode: messageFlags(cmd), envelope: envelopeFlags(cmd), json: jsonFlag(cmd)}
 	cmd.Flags().StringVarP(&f.out, "out", "o", "", "write the signature of the one FILE to `PATH`, or - for standard output")
-	cmd.Flags().BoolVar(&f.noWait, "no-wait", false, "file the request and print its id, for quorate request fetch")
+	cmd.Flags().BoolVar(&f.noWait, "no-wait", false, "raw: file the request and print its id, for quorate request fetch")
 	cmd.Flags().BoolVar(&f.skipSigned, "skip-signed", false, "leave out each FILE that has a valid signature already")
 	receiptFlag(cmd, &f.receipt)
 	cmd.MarkFlagsMutuallyExclusive("no-wait", "out")

@@ -68,6 +68,6 @@ func describeHome(home *store.Home) (*Report, error) {
 			r.add("identity", id.Fingerprint().String())
 		}
 	}
-	r.add("passphrase", yesNo(protected)).add("format version", fmt.Sprint(store.Version))
+	r.add("name", home.Name()).add("passphrase", yesNo(protected)).add("format version", fmt.Sprint(store.Version))
 	return r.add("pending epochs", list(state.Pending)).add("alarm", state.Alarm()), nil
 }

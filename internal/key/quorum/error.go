@@ -62,6 +62,8 @@ func (e *Error) Error() string {
 	count := fmt.Sprintf("%d of the %d are missing", len(e.Missing), e.Asked)
 	if len(e.Missing) == 0 {
 		count = fmt.Sprintf("%d could be asked", e.Asked)
+	} else if len(e.Refusals()) == len(e.Missing) {
+		count = fmt.Sprintf("%d of the %d refused", len(e.Missing), e.Asked)
 	}
 	parts := []string{fmt.Sprintf("%v: the key needs %d signers, and %s", fault.ErrNoQuorum, e.Need, count)}
 	for _, why := range reasons {

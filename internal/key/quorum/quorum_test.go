@@ -46,6 +46,10 @@ func TestErrorNamesEveryMissingSigner(t *testing.T) {
 	if err.Error() != want || !errors.Is(err, fault.ErrNoQuorum) || fault.ExitStatus(err) != 1 {
 		t.Errorf("exit status %d: %v", fault.ExitStatus(err), err)
 	}
+	no := fault.Refused(errors.New("too long"))
+	if err := (&Error{Need: 2, Asked: 3, Missing: map[int]error{1: no, 3: no}}); !strings.HasSuffix(err.Error(), "2 of the 3 refused; signer-1, signer-3: too long") {
+		t.Error(err)
+	}
 	for i := 1; i <= maxReasons+2; i++ {
 		err.Missing[i] = fmt.Errorf("reason %d", i)
 	}

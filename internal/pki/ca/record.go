@@ -160,6 +160,27 @@ func (r *Record) Revoke(revocations []Revocation, unrecorded bool) (added int, e
 	return added, err
 }
 
+// Differing returns what the record has for those revocations that it has with another reason.
+func (r *Record) Differing(revocations []Revocation) (recorded []Revocation, err error) {
+	err = r.use(false, func(tx *boltfile.Tx) error {
+		for _, asked := range revocations {
+			value := tx.Get(revoked, asked.Serial[:])
+			if value == nil {
+				continue
+			}
+			reason, at, err := parseRevocation(value)
+			if err != nil {
+				return err
+			}
+			if reason != asked.Reason {
+				recorded = append(recorded, Revocation{asked.Serial, reason, at})
+			}
+		}
+		return nil
+	})
+	return recorded, err
+}
+
 func parseRevocation(value []byte) (Reason, time.Time, error) {
 	if len(value) != 9 {
 		return 0, time.Time{}, boltfile.ErrDamaged

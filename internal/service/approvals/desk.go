@@ -157,7 +157,7 @@ func (d *Desk) Owner(ctx context.Context) (owner approvalpage.Owner, err error) 
 	err = d.with(ctx, func(_ context.Context, v *Reviewer) error {
 		m := v.env.Manifest
 		owner = approvalpage.Owner{
-			Signer: v.env.Party.Index, MaxReason: request.MaxDenialReason,
+			Signer: v.env.Party.Index, Name: review.Text(v.env.Home.Name()), MaxReason: request.MaxDenialReason,
 			Key: fmt.Sprintf("key %s, %d of %d", m.KeyID().Short(), m.Threshold, m.Signers()),
 		}
 		return nil

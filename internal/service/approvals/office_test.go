@@ -65,6 +65,7 @@ func newOffice(t *testing.T) *office {
 	o.home, err = store.Create(store.Dir(t.TempDir()), nil)
 	check(t, err)
 	check(t, o.home.WriteFile(store.PolicyFile, policy.Default(false, policy.Client{Name: "release-desk", Fingerprint: o.client.Public().Fingerprint()})))
+	check(t, o.home.SetName("Ada"))
 	o.log, err = audit.Open(o.home.Path(store.AuditFile))
 	check(t, err)
 	t.Cleanup(func() { check(t, o.log.Close()) })

@@ -62,7 +62,7 @@ func (b browser) visit(o *office) string {
 	go func() { done <- page.Serve(b.t.Context()) }()
 	b.t.Cleanup(func() { check(b.t, <-done) })
 	b.do(chromedp.Navigate(page.URL()))
-	b.await("#approver", "signer-3")
+	b.await("#approver", `signer-3 "Ada"`)
 	return page.URL()
 }
 

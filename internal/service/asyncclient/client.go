@@ -45,7 +45,8 @@ func New(m *group.Manifest, dial func(group.Party) grpc.ClientConnInterface) *Cl
 // CheckProfile refuses a group that has no servers.
 func CheckProfile(m *group.Manifest) error {
 	if m.Profile != group.ProfileAsync {
-		return fault.Input(fmt.Errorf("this group's profile is %s; only in profile async do requests and decisions travel as files", m.Profile))
+		return fault.Input(fmt.Errorf("this group's profile is %s; only in profile async do requests and decisions travel as files. "+
+			"Here a signer's daemon carries them, and its operator gives approve or deny an id from quorate pending", m.Profile))
 	}
 	return nil
 }

@@ -68,10 +68,14 @@ func signThroughLeader(ctx context.Context, s *Session, req *request.Request, me
 		}
 		transient := slices.ContainsFunc(failed, func(err error) bool { return isTransient(err, patience) })
 		if !transient || s.Local != nil || patience == patient && time.Now().After(giveUp) {
-			if len(leaders) > 1 {
-				return nil, s.judge(fmt.Errorf("%w: no signer would lead: %w", transport.ErrNoQuorum, failed), failed, leaders)
+			switch err := s.judge(failed, failed, leaders); {
+			case len(leaders) == 1:
+				return nil, err
+			case errors.Is(err, fault.ErrDenied):
+				return nil, fmt.Errorf("%w: too many signers refused the request: %w", transport.ErrNoQuorum, err)
+			default:
+				return nil, fmt.Errorf("%w: no signer would lead: %w", transport.ErrNoQuorum, err)
 			}
-			return nil, s.judge(failed, failed, leaders)
 		}
 		select {
 		case <-time.After(retryEvery):

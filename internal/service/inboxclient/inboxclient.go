@@ -43,6 +43,8 @@ type Client struct {
 	// Local says that the group runs in this process. No member is then taken for
 	// slow, since it may be waiting for its passphrase.
 	Local bool
+
+	names names
 }
 
 // ErrTooOld is a member of a release that keeps no requests.

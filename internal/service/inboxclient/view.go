@@ -135,10 +135,11 @@ func StateOf(m *group.Manifest, d *request.Dossier, o request.Outcome) *filed.St
 // State implements [filed.Keeper].
 func (c *Client) State(ctx context.Context, id digest.Digest) (*filed.State, error) {
 	v := &view{Client: c, id: id}
-	if _, err := v.update(ctx); err != nil {
+	got, err := v.update(ctx)
+	if err != nil {
 		return nil, err
 	}
-	return v.state(), nil
+	return v.named(ctx, got), nil
 }
 
 // Wait implements [filed.Keeper]. It waits through the members' restarts.
@@ -159,7 +160,7 @@ func (c *Client) watch(ctx context.Context, from *filed.State, goOn func(*filed.
 	for pause := minPause; ; pause = min(2*pause, maxPause) {
 		got, err := v.update(ctx)
 		if err == nil {
-			s := v.state()
+			s := v.named(ctx, got)
 			if s.Outcome != request.Open {
 				return s, nil
 			}

@@ -20,8 +20,8 @@ import (
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/approvals/filed"
-	"github.com/quorate/quorate/internal/service/inboxclient"
 	"github.com/quorate/quorate/internal/service/party"
+	"github.com/quorate/quorate/internal/service/witness"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/inboxpb"
 )
@@ -147,7 +147,7 @@ func (s *Service) close(r *inbox.Record, ending request.Outcome) error {
 	} else if err != nil {
 		return err
 	}
-	state := inboxclient.StateOf(s.env.Manifest, &r.Dossier, ending)
+	state := namedState(s.env, witness.In(s.env.Home, s.env.Manifest.Epoch), r, ending)
 	entry := auditEntry(s.env, r.Request, filing).Result(state.Err())
 	if ending == request.Signed {
 		entry.Detail = "signed, with " + state.Progress.String()

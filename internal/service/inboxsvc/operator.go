@@ -72,9 +72,19 @@ func (o *Operator) State(_ context.Context, id digest.Digest) (*filed.State, err
 }
 
 func (o *Operator) state(r *inbox.Record) *filed.State {
-	s := inboxclient.StateOf(o.env.Manifest, &r.Dossier, r.Standing(o.env.Manifest, time.Now()))
-	if r.Manifest == o.env.Manifest.Hash() { // else the numbers may be others'
-		s.Progress = s.Progress.Named(o.heads.Name)
+	return namedState(o.env, o.heads, r, r.Standing(o.env.Manifest, time.Now()))
+}
+
+// namedState has the names that this home knows: its own, and those in its heads.
+func namedState(env *party.Env, heads *witness.Book, r *inbox.Record, o request.Outcome) *filed.State {
+	s := inboxclient.StateOf(env.Manifest, &r.Dossier, o)
+	if r.Manifest == env.Manifest.Hash() { // else the numbers may be others'
+		s.Progress = s.Progress.Named(func(p group.Party) string {
+			if p == env.Party {
+				return env.Home.Name()
+			}
+			return heads.Name(p)
+		})
 	}
 	return s
 }

@@ -54,6 +54,27 @@ func TestSignWaitsForPeopleThroughRestarts(t *testing.T) {
 	})
 }
 
+func TestDecisionsBearTheSignersNames(t *testing.T) {
+	run(t, group.ProfileCoordinator, everyone, func(t *testing.T, g testGroup) {
+		check(t, g.Signer(1).Home.SetName("Ada"))
+		check(t, g.Signer(2).Home.SetName("Bob"))
+		r := g.file(message)
+		g.approve(g.pending(1), 1)
+		own, err := g.operator(1).State(t.Context(), r.Hash())
+		if check(t, err); own.Progress.String() != `1 of 2 approvals (signer-1 "Ada")` {
+			t.Errorf("its operator sees %s", own.Progress)
+		}
+		check(t, g.operator(2).Deny(t.Context(), g.pending(2).Hash(), "no"))
+		g.approve(g.pending(3), 3)
+		if seen := g.expect(r, request.Signed).Progress.String(); seen != `2 of 2 approvals (signer-1 "Ada", signer-3); signer-2 "Bob" denied: no` {
+			t.Errorf("the client sees %s", seen)
+		}
+		g.Await("the log has the name", func() bool {
+			return slices.ContainsFunc(g.Signer(1).Audit(), func(e audit.Entry) bool { return strings.Contains(e.Detail, `approvals (signer-1 "Ada"`) })
+		})
+	})
+}
+
 func TestAMixedGroupAsksPeopleOnlyIfItMust(t *testing.T) {
 	inBothProfiles(t, []int{1}, func(t *testing.T, g testGroup) {
 		if result := g.Client().MustSign(message); slices.Contains(result.Signers, 1) {

@@ -45,6 +45,8 @@ type Approver interface {
 // Owner says in whose name the page acts.
 type Owner struct {
 	Signer int `json:"signer"`
+	// Name is the one that its operator has chosen, if any.
+	Name review.Text `json:"name,omitempty"`
 	// Key describes the group's key, for someone who approves for several.
 	Key string `json:"key"`
 	// MaxReason bounds the reason for a denial, in bytes.

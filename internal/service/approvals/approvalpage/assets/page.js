@@ -53,7 +53,7 @@ async function call(method, path, { body, signal, key = sessionStorage.getItem("
 
 // How a request stands.
 
-const signerName = (i) => `signer-${i}`;
+const signerName = (i, name) => (name ? [`signer-${i} "`, prose(name), '"'] : [`signer-${i}`]);
 const own = (notes) => notes?.find((n) => n.signer === approver.signer);
 const expired = (sheet) => new Date(sheet.deadline) <= Date.now();
 const count = (progress) => `${progress.approved.length} of ${progress.threshold} approvals`;
@@ -150,7 +150,7 @@ function drawLists() {
 
 function progressLines(progress) {
   const bad = (...children) => element("p", "bad", ...children);
-  const called = (i) => (progress.names?.[i] ? [`${signerName(i)} "`, prose(progress.names[i]), '"'] : [signerName(i)]);
+  const called = (i) => signerName(i, progress.names?.[i]);
   const note = (what) => (n) => bad(...called(n.signer), ` ${what}`, n.reason && ": ", n.reason && prose(n.reason));
   const names = progress.approved.flatMap((i, k) => [k ? ", " : ": ", ...called(i)]);
   return [
@@ -343,7 +343,7 @@ function draw() {
   drawProblem();
   if (!approver) return;
   $("desk").hidden = false;
-  fill($("approver"), `${signerName(approver.signer)} · ${approver.key}`);
+  fill($("approver"), ...signerName(approver.signer, approver.name), ` · ${approver.key}`);
   drawLists();
   if (members.length) drawSheet();
   if (asked) drawDialog();
