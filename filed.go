@@ -14,7 +14,7 @@ import (
 // when enough signers agree, within a day, whether or not this process still runs.
 // opts may be nil. Under [OpenDir] it works in all profiles but [Async].
 func (g *Group) File(ctx context.Context, r io.Reader, opts *SignOptions) (id string, err error) {
-	job, o, err := spool(ctx, r, opts)
+	job, o, err := g.spool(ctx, r, opts)
 	if err != nil {
 		return "", err
 	}
@@ -30,6 +30,9 @@ func (g *Group) File(ctx context.Context, r io.Reader, opts *SignOptions) (id st
 // deadline. It does not wait for people: until the request ends, the error is
 // [ErrPending]. If they denied it, it is [ErrRefused].
 func (g *Group) Fetch(ctx context.Context, id string) (signature []byte, err error) {
+	if g.closed.Load() {
+		return nil, errClosed
+	}
 	var hash digest.Digest
 	if hash.UnmarshalText([]byte(id)) != nil {
 		return nil, fault.Input(fmt.Errorf("%.80q is no id that File has returned", id))

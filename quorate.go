@@ -71,11 +71,14 @@ type Group struct{ *groupState }
 // groupState is apart so that a Group can be compared and copied.
 type groupState struct {
 	client atomic.Pointer[client.Client]
+	closed atomic.Bool
 
 	changing sync.Mutex // held by Refresh and Close
 	// refresh suits how the group was opened. It is nil once closed.
 	refresh func(context.Context) error
 }
+
+var errClosed = fault.Input(errors.New("the group is closed"))
 
 var _ crypto.Signer = (*Group)(nil)
 
@@ -137,11 +140,12 @@ func given(passphrase []byte) store.Passphrase {
 }
 
 // Close ends the calls under way and wipes the secrets that the Group holds.
-// It waits for a Refresh.
+// It waits for a Refresh. Later requests fail with [ErrInput].
 func (g *Group) Close() error {
 	g.changing.Lock()
 	defer g.changing.Unlock()
 	g.refresh = nil
+	g.closed.Store(true)
 	return g.client.Load().Close()
 }
 
@@ -174,6 +178,9 @@ type contextSigner struct {
 func (s contextSigner) Public() crypto.PublicKey { return s.group.Public() }
 
 func (s contextSigner) Sign(_ io.Reader, message []byte, opts crypto.SignerOpts) ([]byte, error) {
+	if s.group.closed.Load() {
+		return nil, errClosed
+	}
 	return (&signer.Signer{Client: s.group.client.Load(), Context: s.ctx}).Sign(nil, message, opts)
 }
 
@@ -194,7 +201,7 @@ type SignOptions struct {
 // SignReader signs all that r holds, of any size, in constant memory. A long
 // message passes through a temporary file. opts may be nil.
 func (g *Group) SignReader(ctx context.Context, r io.Reader, opts *SignOptions) (signature []byte, err error) {
-	job, o, err := spool(ctx, r, opts)
+	job, o, err := g.spool(ctx, r, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -207,7 +214,10 @@ func (g *Group) SignReader(ctx context.Context, r io.Reader, opts *SignOptions) 
 }
 
 // spool reads r into a job, whose message the caller closes.
-func spool(ctx context.Context, r io.Reader, opts *SignOptions) (job request.Input, o client.Options, err error) {
+func (g *Group) spool(ctx context.Context, r io.Reader, opts *SignOptions) (job request.Input, o client.Options, err error) {
+	if g.closed.Load() {
+		return job, o, errClosed
+	}
 	opts = cmp.Or(opts, new(SignOptions))
 	job, o = request.Input{Context: opts.Context, Reason: opts.Reason}, client.Options{With: opts.With}
 	if opts.PreHash != 0 {

@@ -24,7 +24,7 @@ func (g *Group) Refresh(ctx context.Context) error {
 	g.changing.Lock()
 	defer g.changing.Unlock()
 	if g.refresh == nil {
-		return errors.New("the group is closed")
+		return errClosed
 	}
 	return g.refresh(ctx)
 }

@@ -88,4 +88,14 @@ func TestAnEmbeddedGroupSignsRefusesAndRefreshes(t *testing.T) {
 	if _, err := g.Sign(nil, []byte("m"), nil); !errors.Is(err, quorate.ErrNoQuorum) || errors.Is(err, quorate.ErrRefused) {
 		t.Errorf("with two signers down: %v", err)
 	}
+
+	check(g.Close())
+	_, signing := g.Sign(nil, []byte("m"), nil)
+	_, filing := g.File(ctx, strings.NewReader("m"), nil)
+	_, fetching := g.Fetch(ctx, strings.Repeat("41", 32))
+	for _, err := range []error{signing, filing, fetching} {
+		if !errors.Is(err, quorate.ErrInput) {
+			t.Errorf("once closed: %v", err)
+		}
+	}
 }

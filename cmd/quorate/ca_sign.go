@@ -79,7 +79,7 @@ func (s *caSigning) sign(cmd *cobra.Command, record *ca.Record, produce func(*ca
 	}
 	g.close()
 	if err != nil && !errors.Is(err, errFiled) {
-		return false, err
+		return false, s.adviseIfDown(err)
 	}
 	if s.noteLocal(cmd); err == nil {
 		return true, noReceipt
@@ -197,7 +197,7 @@ if the request has no signature, or none yet. It can be run more than once.`,
 		if err := errors.Join(early.check(cmd), out.checkReceipt(cmd, receipt)); err != nil {
 			return err
 		}
-		return t.withRequests(cmd, func(c *client.Client) error {
+		return t.withClient(cmd, func(c *client.Client) error {
 			state, err := fetchSigned(cmd, c, args[0], *wait)
 			if err != nil {
 				return err

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -24,6 +25,10 @@ func main() {
 	root := newRootCommand(&began)
 	cmd, err := root.ExecuteContextC(ctx)
 	if err != nil && !began {
+		// Cobra takes a stray argument for a command, even where there are none.
+		if !cmd.HasSubCommands() && strings.HasPrefix(err.Error(), "unknown command ") {
+			err = fmt.Errorf("this command takes only flags, and %.80q follows none", cmd.Flags().Arg(0))
+		}
 		err = usageError(cmd, err)
 	}
 	if err != nil && !errors.Is(err, errReported) {

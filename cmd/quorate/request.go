@@ -17,7 +17,6 @@ import (
 	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/asyncclient"
 	"github.com/quorate/quorate/internal/service/client"
-	"github.com/quorate/quorate/internal/transport"
 )
 
 func init() { register(newRequestCommand) }
@@ -43,28 +42,19 @@ func (t *target) withClient(cmd *cobra.Command, use func(*client.Client) error) 
 		return err
 	}
 	err = use(c)
-	return errors.Join(err, c.Close())
+	return errors.Join(t.adviseIfDown(err), c.Close())
 }
 
-// withRequests is withClient for a command about filed requests, which can be run again.
-func (t *target) withRequests(cmd *cobra.Command, use func(*client.Client) error) error {
-	err := t.withClient(cmd, use)
-	if t.home != "" && errors.Is(err, transport.ErrUnavailable) {
-		return fmt.Errorf("%w\nthe group's daemons keep the requests; see which are down with `quorate status --home %s`, and run this again when they are up", err, t.home)
-	}
-	return err
-}
-
-// withKeeper is withRequests for calls to the parties that keep the requests.
+// withKeeper is withClient for calls to the parties that keep the requests.
 func (t *target) withKeeper(cmd *cobra.Command, use func(filed.Keeper) error) error {
-	return t.withRequests(cmd, func(c *client.Client) error {
+	return t.withClient(cmd, func(c *client.Client) error {
 		return c.Do(cmd.Context(), func(s *client.Session) error { return use(s.Keeper()) })
 	})
 }
 
-// withServers is withRequests for what only profile async has.
+// withServers is withClient for what only profile async has.
 func (t *target) withServers(cmd *cobra.Command, use func(*asyncclient.Client) error) error {
-	return t.withRequests(cmd, func(c *client.Client) error {
+	return t.withClient(cmd, func(c *client.Client) error {
 		return c.Do(cmd.Context(), func(s *client.Session) error {
 			if err := asyncclient.CheckProfile(s.Manifest); err != nil {
 				return err
@@ -79,7 +69,7 @@ func onRequest(cmd *cobra.Command, run func(*client.Client, digest.Digest) error
 	t := targetFlags(cmd)
 	cmd.Args = cobra.ExactArgs(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return t.withRequests(cmd, func(c *client.Client) error {
+		return t.withClient(cmd, func(c *client.Client) error {
 			id, err := resolveID(cmd, c, args[0])
 			if err != nil {
 				return err

@@ -91,7 +91,7 @@ func (f *signFlags) run(cmd *cobra.Command, files []string) error {
 			err = errors.Join(err, printJSON(cmd, results))
 		}
 	}
-	return err
+	return f.adviseIfDown(err)
 }
 
 // signAll begins the files in order. It does not wait for a request that has been

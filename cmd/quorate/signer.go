@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"path/filepath"
 	"time"
@@ -8,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quorate/quorate/internal/admin/local"
+	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/timespan"
 	"github.com/quorate/quorate/internal/frontdoor/signer"
 	"github.com/quorate/quorate/internal/home/keydir"
@@ -81,6 +83,14 @@ func (t *target) client(cmd *cobra.Command) (*client.Client, error) {
 		return nil, err
 	}
 	return client.Open(home, transport.TCP{})
+}
+
+// adviseIfDown adds the next step to an error that comes from daemons out of reach.
+func (t *target) adviseIfDown(err error) error {
+	if t.home == "" || !errors.Is(err, transport.ErrUnavailable) || errors.Is(err, fault.ErrDenied) {
+		return err
+	}
+	return fmt.Errorf("%w\nsee which daemons are down with `quorate status --home %s`, and run this again when they are up", err, t.home)
 }
 
 // publicKey needs no passphrase.

@@ -5,10 +5,13 @@ package config
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"net"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -107,7 +110,7 @@ func decode(text []byte) (*Config, error) {
 	case d.Version > version:
 		return nil, errors.New("a newer quorate wrote this file")
 	case err != nil:
-		return nil, err
+		return nil, cmp.Or(strayPeer(text), err)
 	case d.Version != version:
 		return nil, fmt.Errorf("the file must begin with version = %d", version)
 	}
@@ -124,9 +127,9 @@ func decode(text []byte) (*Config, error) {
 		c.Pool.Signers = append(c.Pool.Signers, int(i))
 	}
 	for name, a := range d.Peers {
-		p, err := group.ParseParty(name)
+		p, err := parsePeer(name)
 		if err != nil {
-			return nil, fmt.Errorf("in [peers], %w", err)
+			return nil, err
 		}
 		if _, twice := c.Peers[p]; twice {
 			return nil, fmt.Errorf("[peers] names %s twice", p)
@@ -134,6 +137,29 @@ func decode(text []byte) (*Config, error) {
 		c.Peers[p] = a.value
 	}
 	return c, nil
+}
+
+func parsePeer(name string) (group.Party, error) {
+	p, err := group.ParseParty(name)
+	if err != nil {
+		return p, fmt.Errorf("in [peers], %w; if it is a setting, move it up", err)
+	}
+	return p, nil
+}
+
+// strayPeer finds a key under [peers] that names no party. A setting that is
+// added at the end of the file lands there, and its value is then not at fault.
+func strayPeer(text []byte) error {
+	var loose struct {
+		Peers map[string]any `toml:"peers"`
+	}
+	_ = toml.Unmarshal(text, &loose) // the caller has the error
+	for _, name := range slices.Sorted(maps.Keys(loose.Peers)) {
+		if _, err := parsePeer(name); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // CheckAddress requires a host and a port. The host may be empty, which to a

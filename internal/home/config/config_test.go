@@ -69,6 +69,7 @@ func TestMistakes(t *testing.T) {
 		{"attempts = 0", "attempts = -1", "line 15: "},
 		{"[2, 1]", "[2, 256]", "line 16: "},
 		{"signer-2", "singer-2", `"singer-2" names no party`},
+		{"signer-2", "refresh_every = \"30d\"\nsigner-2", `in [peers], "refresh_every" names no party`},
 		{"signer-2", "SIGNER-1", "names signer-1 twice"},
 		{"version = 1", "version = 2\nnew = true", "a newer quorate"},
 		{"version = 1", "", "must begin with version = 1"},

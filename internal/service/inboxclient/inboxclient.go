@@ -97,7 +97,9 @@ func (r replies) signers(matches func(error) bool) (n int) {
 	return n
 }
 
-func succeeded(err error) bool { return err == nil }
+func succeeded(err error) bool   { return err == nil }
+func refusal(err error) bool     { return errors.Is(err, fault.ErrRefused) }
+func unreachable(err error) bool { return errors.Is(err, transport.ErrUnavailable) }
 
 func (r replies) byCoordinator() bool {
 	err, answered := r[group.Coordinator]
@@ -149,6 +151,10 @@ func (c *Client) File(ctx context.Context, r *request.Request, message *request.
 	switch {
 	case ctx.Err() != nil:
 		err = context.Cause(ctx)
+	case got.signers(refusal) == m.Signers():
+		err = fmt.Errorf("%w: every signer refused the request: %w", fault.ErrNoQuorum, c.blame(got))
+	case m.Profile == group.ProfileMPC && got.signers(unreachable) == m.Signers():
+		err = fmt.Errorf("%w: no signer can be reached: %w", fault.ErrNoQuorum, c.blame(got))
 	case got[group.Coordinator] != nil || !got.byAny():
 		err = c.blame(got)
 	case len(left) < m.Threshold:
