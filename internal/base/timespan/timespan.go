@@ -1,4 +1,4 @@
-// Package timespan reads lengths of time as people write them.
+// Package timespan reads lengths of time as people write them, and waits them out.
 package timespan
 
 import (

@@ -8,12 +8,6 @@ import (
 	"github.com/quorate/quorate/internal/base/digest"
 )
 
-// Sizes of the two messages that agree a pair seed.
-const (
-	SeedOfferSize  = mlkem.EncapsulationKeySize768
-	SeedAnswerSize = mlkem.CiphertextSize768
-)
-
 // A Seed is the secret that two signers of a coordinator group share.
 type Seed [32]byte
 

@@ -4,7 +4,6 @@
 package asyncclient
 
 import (
-	"context"
 	"fmt"
 	"time"
 
@@ -42,14 +41,4 @@ type Backoff time.Duration
 func (b *Backoff) Next() time.Duration {
 	*b = Backoff(min(max(2*time.Duration(*b), minRetry), maxRetry))
 	return time.Duration(*b)
-}
-
-// Sleep reports false if ctx ended first.
-func Sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
 }

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/timespan"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/approvals/filed"
@@ -143,7 +144,7 @@ func (c *Client) poll(ctx context.Context, server asyncpb.AsyncClient, r *reques
 		}
 		tell(state, err)
 		if in.SeenVersion = answer.GetVersion(); in.GetSeenVersion() == 0 || err != nil {
-			Sleep(ctx, retry.Next())
+			timespan.Sleep(ctx, retry.Next())
 		} else {
 			retry = 0
 		}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/timespan"
 	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/approvals"
@@ -75,7 +76,7 @@ func (a *autoApprover) watch(ctx context.Context, server asyncpb.AsyncClient) {
 	for retry := asyncclient.Backoff(0); ctx.Err() == nil; {
 		if !a.enabled() {
 			in.Reset()
-			asyncclient.Sleep(ctx, policyEvery)
+			timespan.Sleep(ctx, policyEvery)
 			continue
 		}
 		calling, cancel := context.WithTimeout(ctx, asyncclient.LongPoll+asyncclient.CallTimeout)
@@ -90,7 +91,7 @@ func (a *autoApprover) watch(ctx context.Context, server asyncpb.AsyncClient) {
 			a.env.Log.Debug("cannot approve yet", "error", err)
 			in.Reset()
 		}
-		asyncclient.Sleep(ctx, retry.Next())
+		timespan.Sleep(ctx, retry.Next())
 	}
 }
 

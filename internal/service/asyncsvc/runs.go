@@ -10,6 +10,7 @@ import (
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/timespan"
 	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/mpc/abort"
 	"github.com/quorate/quorate/internal/protocol/mpcsign"
@@ -144,7 +145,7 @@ func (s *server) lead(ctx context.Context) {
 		case <-s.ready:
 		}
 	}
-	for retry := asyncclient.Backoff(0); ctx.Err() == nil; asyncclient.Sleep(ctx, retry.Next()) {
+	for retry := asyncclient.Backoff(0); ctx.Err() == nil; timespan.Sleep(ctx, retry.Next()) {
 		began := time.Now()
 		err := s.leadRun(ctx)
 		for errors.Is(err, errSpent) && ctx.Err() == nil {

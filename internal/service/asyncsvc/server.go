@@ -13,6 +13,7 @@ import (
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/timespan"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/async"
@@ -239,14 +240,14 @@ func (s *server) retire(ctx context.Context, d *openRequest) {
 			break
 		}
 		s.env.Log.Error("cannot close the request on disk", "id", d.id, "error", err)
-		if !asyncclient.Sleep(ctx, retry.Next()) {
+		if !timespan.Sleep(ctx, retry.Next()) {
 			return
 		}
 	}
 	close(d.erased)
 	if !s.env.Daemon {
 		// With no store, the request itself has to answer those who watch it.
-		asyncclient.Sleep(ctx, time.Minute)
+		timespan.Sleep(ctx, time.Minute)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -14,6 +14,7 @@ import (
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/base/link"
+	"github.com/quorate/quorate/internal/base/timespan"
 	"github.com/quorate/quorate/internal/home/config"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
@@ -257,7 +258,7 @@ func meet(ctx context.Context, dialer transport.Dialer, under *activeCeremony, t
 			return nil
 		})
 		if i := slices.IndexFunc(errs, func(err error) bool { return errors.Is(err, ceremony.ErrTerms) }); i >= 0 {
-			sleep(ctx, 10*pollEvery) // so that the others can see it too
+			timespan.Sleep(ctx, 10*pollEvery) // so that the others can see it too
 			return errs[i]
 		}
 		names, why := failures(errs, func(i int) string { return under.Seats[i].Name() })
@@ -267,7 +268,7 @@ func meet(ctx context.Context, dialer transport.Dialer, under *activeCeremony, t
 		if under.waiting != nil {
 			under.waiting(names)
 		}
-		if under.callers.late() || !sleep(ctx, pause) {
+		if under.callers.late() || !timespan.Sleep(ctx, pause) {
 			return &ceremony.Abort{Step: ceremony.StepHello, Reason: ceremony.ErrMissing, Parties: names, Cause: why}
 		}
 	}
@@ -317,14 +318,4 @@ func failures(errs []error, name func(i int) string) (names []string, why error)
 		return nil, nil
 	}
 	return names, errors.New(lines.String())
-}
-
-// sleep reports whether d passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/timespan"
 	"github.com/quorate/quorate/internal/home/config"
 	"github.com/quorate/quorate/internal/home/keydir"
 	"github.com/quorate/quorate/internal/home/policy"
@@ -217,7 +218,7 @@ func (n *Newcomer) fetchEpoch(ctx context.Context, until time.Time) error {
 			return err
 		}
 		n.Progress(fmt.Sprintf("waiting for a party of epoch %d to run quorate serve", p.Epoch))
-		if !sleep(ctx, 2*pollEvery) {
+		if !timespan.Sleep(ctx, 2*pollEvery) {
 			return fault.Refused(errors.Join(fmt.Errorf("no party has given the certificate of epoch %d; run this again once one of them runs quorate serve", p.Epoch), err))
 		}
 	}

@@ -46,12 +46,9 @@ func (s *Service) Deliver(ctx context.Context, in *epochpb.DeliverRequest) (*epo
 	if id := transport.PeerOf(ctx).Identity; id != nil && !s.mayDeliver(id.Fingerprint()) {
 		return nil, transport.Busy("over the limit of %d certificates a second for one identity", deliveryRate)
 	}
-	if len(in.GetCertificate()) > ceremony.MaxRecordSize {
-		return nil, fault.Input(fmt.Errorf("a certificate has at most %d bytes", ceremony.MaxRecordSize))
-	}
-	c, err := ceremony.ParseCertificate(in.GetCertificate())
+	c, err := ParseDelivery(in)
 	if err != nil {
-		return nil, fault.Input(fmt.Errorf("the certificate is malformed: %w", err))
+		return nil, err
 	}
 	_, err = catchup.Accept(s.ledger, c)
 	reason, byRule := errors.AsType[ceremony.Reason](err)
@@ -66,6 +63,18 @@ func (s *Service) Deliver(ctx context.Context, in *epochpb.DeliverRequest) (*epo
 		return nil, s.private(err)
 	}
 	return &epochpb.DeliverResponse{}, nil
+}
+
+// ParseDelivery reads the certificate that a caller delivers, and does not verify it.
+func ParseDelivery(in *epochpb.DeliverRequest) (*ceremony.Certificate, error) {
+	if len(in.GetCertificate()) > ceremony.MaxRecordSize {
+		return nil, fault.Input(fmt.Errorf("a certificate has at most %d bytes", ceremony.MaxRecordSize))
+	}
+	c, err := ceremony.ParseCertificate(in.GetCertificate())
+	if err != nil {
+		return nil, fault.Input(fmt.Errorf("the certificate is malformed: %w", err))
+	}
+	return c, nil
 }
 
 func (s *Service) mayDeliver(identity digest.Digest) bool {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/quorate/quorate/internal/base/fault"
+	"github.com/quorate/quorate/internal/base/timespan"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
 	"github.com/quorate/quorate/internal/service/addressbook"
@@ -225,7 +226,7 @@ func (pr *Proposer) gatherConsents(ctx context.Context, p *ceremony.Proposal) ([
 		}
 		names, why := failures(errs, pr.partyName)
 		pr.Progress(fmt.Sprintf("%d of %d consents; waiting for %s", len(consents), base.Threshold, strings.Join(names, ", ")))
-		if possible < base.Threshold || pr.certified(p) != nil || !sleep(ctx, pause) {
+		if possible < base.Threshold || pr.certified(p) != nil || !timespan.Sleep(ctx, pause) {
 			return nil, fmt.Errorf("%w: %d of the %d that are needed, and none from:%w", ceremony.ErrConsents, len(consents), base.Threshold, why)
 		}
 	}
@@ -242,7 +243,7 @@ func (pr *Proposer) awaitSeats(ctx context.Context, p *ceremony.Proposal, target
 			return nil
 		}
 		pr.Progress("waiting for " + strings.Join(names, ", ") + " to run quorate serve or, if new, quorate join")
-		if pr.certified(p) != nil || !sleep(ctx, 2*pollEvery) {
+		if pr.certified(p) != nil || !timespan.Sleep(ctx, 2*pollEvery) {
 			return fmt.Errorf("%w from these participants, which must run quorate serve or, if new, quorate join:%w", ceremony.ErrMissing, why)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"math/big"
 	"time"
 
+	"github.com/quorate/quorate/internal/base/timespan"
 	"github.com/quorate/quorate/internal/service/party"
 )
 
@@ -22,7 +23,7 @@ const (
 // keepSchedule proposes a refresh whenever the epoch is as old as refresh_every
 // in config.toml, until ctx ends.
 func (s *Service) keepSchedule(ctx context.Context) {
-	for pause := time.Second; sleep(ctx, pause); {
+	for pause := time.Second; timespan.Sleep(ctx, pause); {
 		pause = time.Second
 		env := s.host.Env()
 		if env == nil || env.Config.RefreshEvery == 0 || s.seated.Load() != nil {

@@ -14,7 +14,7 @@ import (
 	"github.com/quorate/quorate/internal/base/digest"
 	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/group"
-	"github.com/quorate/quorate/internal/protocol/ceremony"
+	"github.com/quorate/quorate/internal/service/epochsvc"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/epochpb"
 )
@@ -84,12 +84,9 @@ func (lobby) Lookup(*group.PublicIdentity) (transport.Peer, bool) { return trans
 
 // Deliver passes a certificate to the node of the key that it names.
 func (l lobby) Deliver(ctx context.Context, in *epochpb.DeliverRequest) (*epochpb.DeliverResponse, error) {
-	if len(in.GetCertificate()) > ceremony.MaxRecordSize {
-		return nil, fault.Input(fmt.Errorf("a certificate has at most %d bytes", ceremony.MaxRecordSize))
-	}
-	c, err := ceremony.ParseCertificate(in.GetCertificate())
+	c, err := epochsvc.ParseDelivery(in)
 	if err != nil {
-		return nil, fault.Input(fmt.Errorf("the certificate is malformed: %w", err))
+		return nil, err
 	}
 	l.port.mu.Lock()
 	n := l.port.nodes[transport.KeyOf(c.Manifest)]
