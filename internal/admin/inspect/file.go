@@ -15,6 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/base/textfile"
 	"github.com/quorate/quorate/internal/home/audit"
 	"github.com/quorate/quorate/internal/home/config"
+	"github.com/quorate/quorate/internal/home/kept"
 	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
@@ -41,6 +42,11 @@ func file(path string) (*Report, error) {
 			return nil, err
 		}
 		return (&Report{Kind: "record of a certificate authority"}).add("to list it", "quorate ca list"), nil
+	case isBolt(head) && strings.HasPrefix(name, "kept"):
+		if err := kept.Verify(path); err != nil {
+			return nil, err
+		}
+		return (&Report{Kind: "certificates and CRLs that a signer keeps"}).add("to use it", "quorate ca recover"), nil
 	case isBolt(head), bytes.Contains(textfile.Clean(head), []byte("quorate audit log")):
 		return auditLog(path)
 	case name == store.PolicyFile:
@@ -151,7 +157,7 @@ func jsonFile(text []byte) (*Report, error) {
 // partOfHome describes the home that a file of its own bookkeeping lies in.
 func partOfHome(path string) (*Report, error) {
 	dir := filepath.Dir(path)
-	for range 3 {
+	for range 4 { // the deepest files are in inbox/open/ID
 		if home, err := store.Peek(store.Dir(dir)); err == nil {
 			r, err := describeHome(home)
 			if err == nil {
