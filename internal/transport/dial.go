@@ -132,7 +132,7 @@ const (
 
 // retryNow cuts the backoff short, so that a peer is used as soon as it is back.
 func (c *channel) retryNow(ctx context.Context) {
-	for asked := time.Now(); c.conn.GetState() == connectivity.TransientFailure; time.Sleep(2 * time.Millisecond) {
+	for asked := time.Now(); c.failing(); time.Sleep(2 * time.Millisecond) {
 		last := c.latest.Load()
 		if last == nil || last.err != nil && last.began.After(asked) || ctx.Err() != nil || time.Since(asked) > retryWait {
 			return
@@ -141,6 +141,13 @@ func (c *channel) retryNow(ctx context.Context) {
 			c.conn.ResetConnectBackoff()
 		}
 	}
+}
+
+// failing reports whether a call would fail at once. gRPC begins to fail calls
+// a moment before its state says so.
+func (c *channel) failing() bool {
+	state, last := c.conn.GetState(), c.latest.Load()
+	return state == connectivity.TransientFailure || state == connectivity.Connecting && last != nil && last.err != nil
 }
 
 func (d *tcpDialer) newChannel(t Target) (*channel, error) {
