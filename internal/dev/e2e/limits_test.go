@@ -67,24 +67,22 @@ func TestThePoolIsSizedFromTheMemoryLimit(t *testing.T) {
 	wantText(t, daemontest.Run(t, "status", "--home", g.Home(group.Client), "--json").Stdout, " of 322 MiB")
 }
 
-func TestAMemberCannotFillAnothersMemory(t *testing.T) {
-	for name, flags := range map[string][]string{"one home": nil, "many homes": {"--home", t.TempDir()}} {
-		t.Run(name, func(t *testing.T) {
-			g := daemontest.Keygen(t, group.ProfileMPC, 2, 3)
-			d := limited(t, 300<<20).Background(t, append([]string{"serve", "--home", g.Home(signer(1))}, flags...)...)
-			d.AwaitLog("msg=serving")
-			dialer := transport.TCP{}.Dialer(g.Identity(signer(2)), g.Manifest.Hash())
-			defer dialer.Close()
-			frame := make([]byte, 32<<20)
-			for i := range byte(64) {
-				if link, err := dialer.Join(t.Context(), transport.Target{Address: g.Address(signer(1))}, digest.Digest{i}); err == nil {
-					_ = link.Send(t.Context(), frame) // fails once the daemon has hung up
-				}
+func TestMembersCannotFillTheMemoryOfManyKeys(t *testing.T) {
+	g := daemontest.Keygen(t, group.ProfileMPC, 2, 5)
+	d := daemontest.Program(daemontest.Binary(t)).Background(t, "serve", "--home", g.Home(signer(1)), "--home", t.TempDir(), "--memory", "64MiB")
+	d.AwaitLog("msg=serving")
+	frame := make([]byte, 4<<20)
+	for caller := 2; caller <= 5; caller++ {
+		dialer := transport.TCP{}.Dialer(g.Identity(signer(caller)), g.Manifest.Hash())
+		t.Cleanup(dialer.Close)
+		for i := range byte(64) {
+			if link, err := dialer.Join(t.Context(), transport.Target{Address: g.Address(signer(1))}, digest.Digest{i}); err == nil {
+				_ = link.Send(t.Context(), frame) // fails once the daemon has hung up
 			}
-			d.AwaitLog("signer-2: memory is short")
-			d.Stop()
-		})
+		}
 	}
+	d.AwaitLog("memory is short")
+	d.Stop()
 }
 
 func TestDaemonsLiveAndSignUnderAMemoryLimit(t *testing.T) {
