@@ -22,6 +22,7 @@ import (
 	"github.com/quorate/quorate/internal/service/feed"
 	"github.com/quorate/quorate/internal/service/keeping"
 	"github.com/quorate/quorate/internal/service/servicetest"
+	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/keptpb"
 )
 
@@ -136,17 +137,17 @@ func TestASignerOfAsyncKeepsOnlyTheLastCRL(t *testing.T) {
 func TestAClientThatStopsReadingKeepsNoEpochAlive(t *testing.T) {
 	run(t, group.ProfileCoordinator, 2, func(w *world, _ *ca.Record) {
 		ctx := w.t.Context()
-		must(w.t, w.Signer(1).Env().Kept().AdmitCertificate(ctx, digest.Digest{}, make([]byte, 16*feed.ChunkSize)))
+		must(w.t, w.Signer(1).Env().Kept().AdmitCertificate(ctx, digest.Digest{}, make([]byte, 160*feed.ChunkSize)))
 		stream, err := keptpb.NewKeptClient(w.Client().Session().Dial(group.Signer(1))).Export(ctx, &keptpb.KeptExport{})
 		must(w.t, err)
 		time.Sleep(time.Second)
 		must(w.t, w.Signer(1).Refresh())
 		time.Sleep(5 * time.Second)
 		for err == nil {
-			var piece *keptpb.KeptPiece
-			if piece, err = stream.Recv(); piece.GetEnd() {
-				w.t.Error("the call outlived its epoch")
-			}
+			_, err = stream.Recv()
+		}
+		if !errors.Is(err, transport.ErrUnavailable) {
+			w.t.Errorf("the call outlived its epoch, and ended with %v", err)
 		}
 	})
 }
