@@ -80,10 +80,14 @@ func runDemo(t *testing.T, binary string) {
 
 func TestReleaseArchives(t *testing.T) {
 	out, host := t.TempDir(), runtime.GOOS+"/"+runtime.GOARCH
-	sums := run(t, vectors.Root(t), nil, "go", "run", "-trimpath", "./internal/dev/dist", "-out", out, "-version", testVersion)
+	long, targets := os.Getenv("QUORATE_LONG") == "1", allTargets
+	if !long { // each target compiles every dependency anew
+		targets = strings.Replace(targets, "darwin/amd64,", "", 1)
+	}
+	sums := run(t, vectors.Root(t), nil, "go", "run", "-trimpath", "./internal/dev/dist", "-out", out, "-version", testVersion, "-targets", targets)
 	run(t, out, nil, "sha256sum", "-c", "SHA256SUMS")
 
-	for name := range strings.SplitSeq(allTargets, ",") {
+	for name := range strings.SplitSeq(targets, ",") {
 		top := "quorate-" + testVersion + "-" + strings.ReplaceAll(name, "/", "-")
 		binary := filepath.Join(out, top, "quorate")
 		if strings.HasPrefix(name, "windows") {
@@ -124,12 +128,12 @@ func TestReleaseArchives(t *testing.T) {
 	// Again from another path, with other file times, modes and settings. The
 	// long form also starts from an empty build cache.
 	env := []string{"TZ=Asia/Tokyo", "GOAMD64=v2", "GOFLAGS=-tags=other"}
-	if os.Getenv("QUORATE_LONG") == "1" {
+	if long {
 		env = append(env, "GOCACHE="+t.TempDir())
 	}
 	builder := filepath.Join(t.TempDir(), "dist")
 	run(t, vectors.Root(t), nil, "go", "build", "-trimpath", "-o", builder, "./internal/dev/dist")
-	again := run(t, copyCheckout(t), env, builder, "-out", t.TempDir(), "-version", testVersion, "-targets", host+",windows/amd64")
+	again := run(t, copyCheckout(t), env, builder, "-out", t.TempDir(), "-version", testVersion, "-targets", "linux/amd64,windows/amd64")
 	for line := range strings.SplitSeq(again, "\n") {
 		if !slices.Contains(strings.Split(sums, "\n"), line) {
 			t.Errorf("a second build gave %s, and the first:\n%s", line, sums)

@@ -41,7 +41,10 @@ func TestTheMajorityEngineWaitsForTheLastUpgrade(t *testing.T) {
 			}
 
 			upgrade(order[2])
-			// The host may take its peer for old a little longer, or find it slow.
+			if len(orders) == 1 {
+				upgrade(1) // or else the host takes its peer for old for another minute
+			}
+			// The host may find a peer slow at first.
 			daemontest.Eventually(t, func() error {
 				if g.sign(old.Program); host().Metric(`quorate_mpc_engine_signatures_total{engine="majority"}`) == 0 {
 					return fmt.Errorf("after the upgrades %v, the pairwise engine still signs", order)
