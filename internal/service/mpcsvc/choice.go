@@ -92,6 +92,10 @@ func (s *service) rank(candidates []int, failures []failure, preferred quorum.Se
 				blame[i]++
 			}
 		}
+		// A leader that has heard from nobody is likelier to be cut off than all the others.
+		if c := f.why[0]; c.kind == timedOut && c.against == 0 {
+			blame[f.set[0]]++
+		}
 	}
 	blame[s.self] = max(0, len(failures)-1) // its own links may be what is wrong
 	place := func(i int) int {

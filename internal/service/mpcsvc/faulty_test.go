@@ -82,6 +82,24 @@ func TestOneFaultySignerCostsARequestAShortWait(t *testing.T) {
 	}
 }
 
+// Before the first run has started, nothing shows the leader who is at fault.
+func TestAFaultFromTheStartCostsAShortWaitToo(t *testing.T) {
+	for _, c := range []struct {
+		faulty int
+		fault  string
+		limit  time.Duration
+	}{{1, "its calls hang", 2 * time.Second}, {2, "it admits and says nothing", 1500 * time.Millisecond}} {
+		servicetest.Run(t, withPool(2, 3, 0), func(t *testing.T, g *servicetest.Group) {
+			g.Tap(g.Signer(c.faulty), nil, faults[c.fault])
+			client, began := g.Start().Client(), time.Now()
+			client.MustSign("past the faulty one")
+			if took := time.Since(began); took > c.limit {
+				t.Errorf("signer %d, %s: it took %v", c.faulty, c.fault, took)
+			}
+		})
+	}
+}
+
 func TestHostChecksTheLeadersSignature(t *testing.T) {
 	servicetest.Run(t, withPool(2, 4, 0), func(t *testing.T, g *servicetest.Group) {
 		g.Start().Cut(g.Client().Machine, g.Signer(1)) // so that signer 2 is the host

@@ -10,9 +10,13 @@ import (
 	"github.com/quorate/quorate/internal/base/link"
 )
 
-// startSilence is how long, at T = 2, a run that is starting may hear nothing. It
-// has measured no work yet, so twice its longest silence so far is added.
-const startSilence = 800 * time.Millisecond
+const (
+	// startSilence is how long, at T = 2, a run that is starting may hear nothing. It
+	// has measured no work yet, so twice its longest silence so far is added.
+	startSilence = 800 * time.Millisecond
+	// helloSilence replaces it until the first frame of a run of two, which takes no work.
+	helloSilence = 250 * time.Millisecond
+)
 
 // scaled returns a wait for this group's threshold, from that for T = 2.
 func (s *service) scaled(wait time.Duration) time.Duration {
@@ -36,10 +40,14 @@ func (s *service) stalled(r *run, since time.Time) *complaint {
 	default:
 		quietest, last, longest := r.pulse.read()
 		silence := min(time.Since(since), time.Since(last))
-		if silence < s.scaled(startSilence)+2*longest {
+		wait := startSilence
+		if last.IsZero() && len(r.set) == 2 {
+			wait = helloSilence
+		}
+		if silence < s.scaled(wait)+2*longest {
 			return nil
 		}
-		if c.text = fmt.Sprintf("the run's start has stood still for %v", silence.Round(time.Second)); len(r.set) == 2 {
+		if c.text = fmt.Sprintf("the run's start has stood still for %v", silence.Round(100*time.Millisecond)); len(r.set) == 2 {
 			c.against = r.set[1]
 		} else if quietest > 0 {
 			c.against = r.set[quietest]

@@ -71,7 +71,7 @@ func (h *hostedRequest) reviewTries() (open int, timely bool) {
 		}
 		why := complaint{kind: timedOut, by: h.self, against: t.set[0]}
 		switch {
-		case t.stalled != nil && h.passed(t.began.Add(wait)):
+		case t.stalled != nil && h.passed(t.began.Add(wait/2)):
 			why = *t.stalled
 		case t.set[0] != h.self && h.passed(t.heard.Add(wait)):
 			why.text = fmt.Sprintf("it was asked to lead, and said nothing for %v", wait.Round(time.Millisecond))
