@@ -4,8 +4,10 @@ package e2e
 
 import (
 	"context"
+	"fmt"
 	"net"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -18,7 +20,10 @@ import (
 	"github.com/quorate/quorate/internal/home/store"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/quorum"
+	"github.com/quorate/quorate/internal/key/request"
+	"github.com/quorate/quorate/internal/service/client"
 	"github.com/quorate/quorate/internal/service/node"
+	"github.com/quorate/quorate/internal/service/party"
 	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/mpcpb"
 	"github.com/quorate/quorate/internal/transport/rpc/nodepb"
@@ -30,13 +35,15 @@ type misbehaviour func(b *testing.B, g *daemontest.Group, p group.Party) (begin 
 // BenchmarkFaultySigner times the first request that meets a faulty signer, in a new
 // 2-of-3 group of profile mpc at default settings. That includes the start of a
 // pairwise run, and all its preprocessing. Signer 1 is the host that the client asks
-// first, and leads the runs. Run it with -benchtime 10x.
+// first, and leads the runs. The wait is the part of that time before the set that
+// signs is at work, and a signer that is down shows the rest. Run it with -benchtime 10x.
 func BenchmarkFaultySigner(b *testing.B) {
 	for _, c := range []struct {
 		name   string
 		faulty []int
 		start  misbehaviour
 	}{
+		{"is-down", []int{2}, func(*testing.B, *daemontest.Group, group.Party) func() { return func() {} }},
 		{"policy-hangs", []int{1, 2}, policyHangs},
 		{"admits-and-says-nothing", []int{1, 2}, impostor{}.start},
 		{"claims-no-quorum", []int{1}, impostor{lies: true}.start},
@@ -45,17 +52,16 @@ func BenchmarkFaultySigner(b *testing.B) {
 	} {
 		for _, i := range c.faulty {
 			b.Run(c.name+"/"+signer(i).String(), func(b *testing.B) {
-				var times []time.Duration
+				var times, waits []time.Duration
 				for b.Loop() {
 					g := daemontest.Keygen(b, group.ProfileMPC, 2, 3)
 					well := slices.Delete(quorum.First(3).Parties(), i-1, i)
 					begin := c.start(b, g, signer(i))
-					client := g.Start(well...).Client()
+					asker := g.Start(well...).Client()
 					time.Sleep(3 * time.Second) // for the majority's run, if it can start
 					begin()
-					began := time.Now()
-					mustSign(b, client)
-					times = append(times, time.Since(began))
+					took, wait := timeRequest(b, asker)
+					times, waits = append(times, took), append(waits, wait)
 					for _, p := range g.Manifest.Parties() {
 						if d := g.Daemon(p); d != nil {
 							d.Kill()
@@ -66,9 +72,27 @@ func BenchmarkFaultySigner(b *testing.B) {
 				b.ReportMetric(0, "ns/op")
 				b.ReportMetric(times[len(times)/2].Seconds(), "s-median")
 				b.ReportMetric(times[len(times)-1].Seconds(), "s-slowest")
+				b.ReportMetric(slices.Max(waits).Seconds(), "s-longest-wait")
 			})
 		}
 	}
+}
+
+// timeRequest returns how long a request took, and when the client first heard of the set that signed.
+func timeRequest(b *testing.B, c *client.Client) (took, wait time.Duration) {
+	began := time.Now()
+	var stages []string
+	var heard []time.Duration
+	result, err := c.Sign(b.Context(), request.Input{Message: request.Bytes([]byte("release 1.0"))}, client.Options{
+		Progress: func(p party.Progress) { stages, heard = append(stages, p.Stage), append(heard, time.Since(began)) },
+	})
+	must(b, err)
+	took = time.Since(began)
+	set := fmt.Sprintf("signers %s ", quorum.Of(result.Signers...))
+	if k := slices.IndexFunc(stages, func(stage string) bool { return strings.HasPrefix(stage, set) }); k >= 0 {
+		return took, heard[k]
+	}
+	return took, took
 }
 
 func policyHangs(_ *testing.B, g *daemontest.Group, p group.Party) func() {

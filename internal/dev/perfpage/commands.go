@@ -85,8 +85,9 @@ func goBenchmarks() []goBenchmark {
 		Section: "mpc", Title: "The largest size of the majority engine, and the pairwise engine, which signs when one of 2-of-3 is down",
 		Command: e2e + "'MPC/4-of-7|MPC/one-down' -benchtime 50x", Columns: engine,
 	}, {
-		Section: "faults", Title: "The first request that meets a faulty signer in `mpc` 2-of-3, with the start of the pairwise engine",
-		Command: e2e + "FaultySigner -benchtime 5x", Columns: []column{{"s-median", "Median, s"}, {"s-slowest", "Slowest, s"}},
+		Section: "faults", Title: "The first request that meets a faulty signer in `mpc` 2-of-3, with the start of the pairwise engine and its luck. " +
+			"The wait is the part before the signers that are well are at work",
+		Command: e2e + "FaultySigner -benchtime 5x", Columns: []column{{"s-median", "Median, s"}, {"s-slowest", "Slowest, s"}, {"s-longest-wait", "Longest wait, s"}},
 	}, {
 		Section: "faults", Title: "`coordinator` 3-of-5, when a signer of its working set is lost",
 		Command: e2e + "LoseSigner -benchtime 1x", Columns: []column{{"s-longest", "Longest request, s"}},
