@@ -44,7 +44,7 @@ spec:
     - metadata: {name: home}
       spec:
         accessModes: [ReadWriteOncePod]
-        resources: {requests: {storage: 10Gi}}
+        resources: {requests: {storage: 20Gi}}
 ---
 apiVersion: v1
 kind: Service

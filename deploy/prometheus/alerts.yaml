@@ -62,7 +62,7 @@ groups:
           summary: "{{ $labels.signer }} gave a wrong answer, or would not show that it had not."
           runbook_url: https://github.com/quorate/quorate/blob/main/docs/runbook.md#a-failed-check
       - alert: QuorateCheckFailed
-        expr: quorate_mpc_runs_ended_total{cause="failed_check"} > 0
+        expr: quorate_mpc_runs_ended_total{cause="failed_check"} > 0 or quorate_async_runs_lost_total{cause="failed_check"} > 0
         labels: {severity: page}
         annotations:
           summary: "A peer failed a check of the protocol."

@@ -53,7 +53,7 @@ func TestAlertsUseMetricsThatTheProductHas(t *testing.T) {
 		}
 	}
 	for _, metric := range regexp.MustCompile(`quorate_\w+`).FindAllString(read(t, "deploy/prometheus/alerts.yaml"), -1) {
-		if !strings.Contains(source.String(), strings.TrimSuffix(strings.TrimPrefix(metric, "quorate_mpc_"), "_total")) {
+		if !strings.Contains(source.String(), strings.TrimSuffix(regexp.MustCompile(`^quorate_(mpc|async)_`).ReplaceAllString(metric, ""), "_total")) {
 			t.Errorf("nothing exports %s", metric)
 		}
 	}

@@ -114,14 +114,18 @@ tests:
     input_series:
       - {series: 'quorate_mpc_runs_ended_total{key="bad",cause="failed_check"}', values: _x10 1x120}
       - {series: 'quorate_mpc_runs_ended_total{key="good",cause="retired"}', values: 0+1x120}
+      - {series: 'quorate_async_runs_lost_total{key="bad-async",cause="failed_check"}', values: _x10 1x120}
+      - {series: 'quorate_async_runs_lost_total{key="good",cause="no_answer"}', values: 0+1x120}
     alert_rule_test:
       - alertname: QuorateCheckFailed
         eval_time: 60m
         exp_alerts:
           - exp_labels: {key: bad, severity: page, cause: failed_check}
-            exp_annotations:
+            exp_annotations: &failed_check
               summary: "A peer failed a check of the protocol."
               runbook_url: https://github.com/quorate/quorate/blob/main/docs/runbook.md#a-failed-check
+          - exp_labels: {key: bad-async, severity: page, cause: failed_check}
+            exp_annotations: *failed_check
   - interval: 1m
     input_series:
       - {series: 'quorate_door_signatures_total{key="bad",outcome="no_quorum"}', values: 0+1x120}
