@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"google.golang.org/grpc/codes"
@@ -38,6 +39,12 @@ var (
 	// ErrWrongIdentity is a party that did not prove the pinned identity.
 	ErrWrongIdentity = errors.New("it does not hold the identity that the manifest names: the address is wrong, or one side is in another epoch")
 )
+
+// Lasting reports whether a call would fail the same way if made again.
+func Lasting(err error) bool {
+	return slices.ContainsFunc([]error{fault.ErrRefused, fault.ErrInput, ErrWrongEpoch, ErrWrongIdentity},
+		func(kind error) bool { return errors.Is(err, kind) })
+}
 
 // maxErrorText bounds what is kept of the text of a peer's error.
 const maxErrorText = 16 << 10

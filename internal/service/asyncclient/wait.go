@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 
 	"github.com/quorate/quorate/internal/base/fault"
@@ -116,7 +115,7 @@ func (c *Client) watch(ctx context.Context, r *request.Request, seen func(*repor
 		case u := <-updates:
 			states[u.server], errs[u.server] = u.state, u.err
 			switch other := states[1-u.server]; {
-			case lasting(errs[0]) && lasting(errs[1]):
+			case transport.Lasting(errs[0]) && transport.Lasting(errs[1]):
 				return nil, blame(errs)
 			case u.err != nil:
 			case u.state.Outcome != request.Open:
@@ -149,12 +148,6 @@ func (c *Client) poll(ctx context.Context, server asyncpb.AsyncClient, r *reques
 			retry = 0
 		}
 	}
-}
-
-// lasting reports whether a call would fail the same way if made again.
-func lasting(err error) bool {
-	return slices.ContainsFunc([]error{fault.ErrRefused, fault.ErrInput, transport.ErrWrongEpoch, transport.ErrWrongIdentity},
-		func(kind error) bool { return errors.Is(err, kind) })
 }
 
 // localApprovers returns a function that adds an approval whenever the servers

@@ -128,12 +128,6 @@ func (c *Client) blame(r replies) error {
 	return errors.Join(distinct...)
 }
 
-// lasting reports whether a call would fail the same way if made again.
-func lasting(err error) bool {
-	return slices.ContainsFunc([]error{fault.ErrRefused, fault.ErrInput, transport.ErrWrongEpoch, transport.ErrWrongIdentity},
-		func(kind error) bool { return errors.Is(err, kind) })
-}
-
 // File leaves a request with the members, for the given signers or else any. The
 // coordinator must take it, or else one signer, and they pass it on to those that
 // are down. It fails if so many refuse that too few are left.
@@ -147,7 +141,7 @@ func (c *Client) File(ctx context.Context, r *request.Request, message *request.
 		// One faulty signer's yes must not cut the others short.
 		return got.byCoordinator() || m.Profile == group.ProfileMPC && got.signers(succeeded) >= m.Threshold
 	}, func(ctx context.Context, member inboxpb.InboxClient) error { return Keep(ctx, member, f, message) })
-	left := slices.DeleteFunc(slices.Clone(f.Candidates(m)), func(i int) bool { return lasting(got[group.Signer(i)]) })
+	left := slices.DeleteFunc(slices.Clone(f.Candidates(m)), func(i int) bool { return transport.Lasting(got[group.Signer(i)]) })
 	switch {
 	case ctx.Err() != nil:
 		err = context.Cause(ctx)

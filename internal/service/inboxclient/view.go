@@ -15,6 +15,7 @@ import (
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/service/approvals/filed"
 	"github.com/quorate/quorate/internal/service/approvals/review"
+	"github.com/quorate/quorate/internal/transport"
 	"github.com/quorate/quorate/internal/transport/rpc/inboxpb"
 )
 
@@ -188,11 +189,11 @@ func (c *Client) watch(ctx context.Context, from *filed.State, goOn func(*filed.
 // hopeless reports whether too many members refuse the caller for good, as they do
 // in a later epoch. A signer that lacks the request may yet be given it.
 func (c *Client) hopeless(got replies) bool {
-	refuses := func(err error) bool { return lasting(err) && !errors.Is(err, inbox.ErrUnknown) }
+	refuses := func(err error) bool { return transport.Lasting(err) && !errors.Is(err, inbox.ErrUnknown) }
 	if c.Manifest.Profile == group.ProfileCoordinator {
-		return lasting(got[group.Coordinator])
+		return transport.Lasting(got[group.Coordinator])
 	}
-	return c.Manifest.Signers()-got.signers(refuses) < c.Manifest.Threshold || got.signers(lasting) == c.Manifest.Signers()
+	return c.Manifest.Signers()-got.signers(refuses) < c.Manifest.Threshold || got.signers(transport.Lasting) == c.Manifest.Signers()
 }
 
 // Settle is Wait for as long as no person is awaited. A group in this process

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/quorate/quorate/internal/base/timespan"
 	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/service/party"
 )
@@ -22,7 +23,7 @@ const (
 // tend keeps runs ready for the sets that hosts will choose.
 func (s *service) tend(ctx context.Context) {
 	var majority, pairwise, spare keeper
-	for served := time.Now(); ctx.Err() == nil; sleep(ctx, tendEvery) {
+	for served := time.Now(); ctx.Err() == nil; timespan.Sleep(ctx, tendEvery) {
 		s.runs.endIdle()
 		if s.health.pingAbsent(ctx) {
 			majority.retry()
@@ -88,11 +89,4 @@ func (s *service) spareRun() *run {
 		go s.lead(r)
 	}
 	return r
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
 }
