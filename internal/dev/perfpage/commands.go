@@ -82,11 +82,14 @@ func goBenchmarks() []goBenchmark {
 		Section: "mpc", Title: "One request at a time, on loopback",
 		Command: e2e + "'MPC/[23]-of-[35]$' -benchtime 200x", Columns: engine,
 	}, {
-		Section: "mpc", Title: "The largest size of the majority engine, and the pairwise engine, which signs when one of 2-of-3 is down",
-		Command: e2e + "'MPC/4-of-7|MPC/one-down' -benchtime 50x", Columns: engine,
+		Section: "mpc", Title: "The largest size of the majority engine",
+		Command: e2e + "MPC/4-of-7 -benchtime 50x", Columns: engine,
+	}, {
+		Section: "mpc", Title: "The pairwise engine, which signs when one of 2-of-3 is down",
+		Command: e2e + "MPC/one-down -benchtime 200x", Columns: engine,
 	}, {
 		Section: "faults", Title: "The first request that meets a faulty signer in `mpc` 2-of-3, with the start of the pairwise engine and its luck. " +
-			"The wait is the part before the signers that are well are at work",
+			"The wait is what the fault adds: the time until the set that signs begins",
 		Command: e2e + "FaultySigner -benchtime 5x", Columns: []column{{"s-median", "Median, s"}, {"s-slowest", "Slowest, s"}, {"s-longest-wait", "Longest wait, s"}},
 	}, {
 		Section: "faults", Title: "`coordinator` 3-of-5, when a signer of its working set is lost",

@@ -66,7 +66,7 @@ func TestPage(t *testing.T) {
 }
 
 func TestGoBenchmarkOutput(t *testing.T) {
-	r, b := invented(), goBenchmarks()[2]
+	r, b := invented(), goBenchmarks()[3]
 	err := b.parse("cpu: some\nBenchmarkFaultySigner/hangs/signer-1-16 \t 3\t 2.5 s-slowest\t 1.25 s-median\t 1 s-longest-wait\nPASS\n")
 	r.GoBenchmarks = append(r.GoBenchmarks, b)
 	if files, _ := render(r); err != nil || !strings.Contains(string(files["performance.md"]), "| hangs/signer-1 | 1.25 | 2.50 |") {
