@@ -45,3 +45,15 @@ func TestAProposersHoldEndsWithAnAllowedRefreshOrIfNoProposalIsMade(t *testing.T
 		c.ok(c.b.Refresh(), c.b.Refresh())
 	})
 }
+
+func TestAConsentToAReshareHoldsRefreshes(t *testing.T) {
+	play(t, func(t *testing.T, c *cast) {
+		p := c.propose(ceremony.Change{Remove: []int{3}}, c.a)
+		c.ok(c.b.Consent(p))
+		must(c.a.AskConsents(p, c.b))
+		_, err := c.f.AskConsents(must(c.f.ProposeRefresh()), c.b)
+		c.refused(err, ceremony.ErrHeld)
+		must(c.a.Carry(p))
+		c.ok(c.b.Refresh())
+	})
+}
