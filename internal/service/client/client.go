@@ -234,7 +234,11 @@ func (c *Client) do(ctx context.Context, deadline *time.Time, call func(*Session
 }
 
 func mayBeBehind(err error) bool {
-	return errors.Is(err, transport.ErrWrongEpoch) || errors.Is(err, transport.ErrWrongIdentity) || errors.Is(err, transport.ErrUnavailable)
+	return inAnotherEpoch(err) || errors.Is(err, transport.ErrUnavailable)
+}
+
+func inAnotherEpoch(err error) bool {
+	return errors.Is(err, transport.ErrWrongEpoch) || errors.Is(err, transport.ErrWrongIdentity)
 }
 
 // catchUp replaces the session stale, if it finds a later epoch within limit,

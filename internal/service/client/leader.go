@@ -60,7 +60,12 @@ func signThroughLeader(ctx context.Context, s *Session, req *request.Request, me
 		}
 		for _, kind := range []error{feed.ErrSource, transport.ErrNoQuorum} {
 			if k := slices.IndexFunc(failed, func(err error) bool { return errors.Is(err, kind) }); k >= 0 {
-				return nil, s.judge(errors.Unwrap(failed[k]), failed, leaders)
+				err := errors.Unwrap(failed[k])
+				// One host's word must not keep the client from mending the others' epoch.
+				if other := slices.IndexFunc(failed, inAnotherEpoch); other >= 0 && other != k {
+					err = fmt.Errorf("%w; %w", err, failed[other])
+				}
+				return nil, s.judge(err, failed, leaders)
 			}
 		}
 		if ctx.Err() != nil || slices.ContainsFunc(failed, func(err error) bool { return !cannotLead(err) }) {

@@ -425,3 +425,11 @@ func TestNewcomersKeepAClientsLimits(t *testing.T) {
 		c.refused(sign("firmware", 1025), "larger than the policy allows")
 	})
 }
+
+func TestAClaimOfNoQuorumDoesNotStopAClientFromDelivering(t *testing.T) {
+	playIn(t, group.ProfileMPC, 3, func(t *testing.T, c *cast) {
+		kept := c.keepRefresh()
+		c.ok(c.f.ShowClient(kept, c.Client()), c.f.Show(kept, c.f))
+		c.signsAt(2)
+	})
+}
