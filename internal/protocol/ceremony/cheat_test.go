@@ -560,3 +560,18 @@ func TestShareIndices(t *testing.T) {
 		}
 	}
 }
+
+// No round compares the views between the hello and the joint computation.
+func TestTwoHellosSetNoComputingPartyAgainstAnother(t *testing.T) {
+	s := newScene(t, reshareMPC)
+	s.cheater = 2
+	for seat := range s.participants {
+		s.participants[seat].source = nil // the real preprocessing, whose keys depend on the view
+	}
+	s.at(s.cheater, StepHello, onlyTo(0, flipLast))
+	for seat, err := range s.run(t.Context()).errs {
+		if err == nil || errors.Is(err, ErrCompute) {
+			t.Errorf("%s ends with %v", s.Seats[seat].Name(), err)
+		}
+	}
+}

@@ -39,6 +39,10 @@ func (r *run) compute(ctx context.Context) (*computedPart, error) {
 	if r.source != nil {
 		source = r.source(mesh)
 	} else if source, err = auth.Start(ctx, mesh, digest.New("ceremony/run").Digest(r.view).Sum()); err != nil {
+		// The run's keys depend on the view, which no round may have compared yet.
+		if _, failed := abort.As(err); failed && len(r.Seats) > 2 {
+			return nil, r.abort(ErrView, errors.New("this showed as the joint computation began, unless a computing party cheats"))
+		}
 		return nil, r.computeFailed(err)
 	}
 	// Each circuit runs once, so nothing is gained by garbling it ahead.
