@@ -220,7 +220,7 @@ func (c *Client) do(ctx context.Context, deadline *time.Time, call func(*Session
 	if err != nil && c.local != nil {
 		return c.local.Blame(err)
 	}
-	if mayBeBehind(err) {
+	if epochsMayDiffer(err) {
 		limit := catchUpTime
 		if !deadline.IsZero() {
 			limit = min(limit, time.Until(*deadline))
@@ -233,8 +233,11 @@ func (c *Client) do(ctx context.Context, deadline *time.Time, call func(*Session
 	return err
 }
 
-func mayBeBehind(err error) bool {
-	return inAnotherEpoch(err) || errors.Is(err, transport.ErrUnavailable)
+// epochsMayDiffer reports whether err could come of this client, or some party,
+// being behind. A leader that is ahead of its signers finds no quorum.
+func epochsMayDiffer(err error) bool {
+	return inAnotherEpoch(err) || errors.Is(err, transport.ErrUnavailable) ||
+		errors.Is(err, transport.ErrNoQuorum) && !errors.Is(err, fault.ErrDenied)
 }
 
 func inAnotherEpoch(err error) bool {

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -15,6 +17,7 @@ import (
 	"github.com/quorate/quorate/internal/home/audit"
 	"github.com/quorate/quorate/internal/home/policy"
 	"github.com/quorate/quorate/internal/key/group"
+	"github.com/quorate/quorate/internal/key/quorum"
 	"github.com/quorate/quorate/internal/protocol/coordinator"
 	"github.com/quorate/quorate/internal/service/feed"
 	"github.com/quorate/quorate/internal/service/party"
@@ -102,10 +105,32 @@ func (l *leader) Sign(ctx context.Context, job *party.AdmittedRequest) (*party.S
 	}
 	var timedOut bool
 	signed, err := l.try(ctx, job, brisk, &timedOut)
-	if err != nil && timedOut && ctx.Err() == nil {
+	behind := someAreBehind(err)
+	if behind {
+		select {
+		case <-time.After(timeToFollow):
+		case <-ctx.Done():
+		}
+	}
+	if err != nil && (timedOut || behind) && ctx.Err() == nil {
 		return l.try(ctx, job, patient, nil)
 	}
 	return signed, err
+}
+
+// timeToFollow is for signers that have yet to take this epoch's certificate,
+// which is on its way to them.
+const timeToFollow = time.Second
+
+// someAreBehind reports whether err is a missing quorum that an earlier epoch may explain.
+func someAreBehind(err error) bool {
+	short, ok := errors.AsType[*quorum.Error](err)
+	if !ok || errors.Is(err, fault.ErrDenied) {
+		return false
+	}
+	return slices.ContainsFunc(slices.Collect(maps.Values(short.Missing)), func(why error) bool {
+		return errors.Is(why, transport.ErrUnknownToPeer) || errors.Is(why, transport.ErrWrongEpoch)
+	})
 }
 
 // try sets *timedOut, if it is not nil, when it left out a signer for being slow.

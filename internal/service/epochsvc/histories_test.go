@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/quorate/quorate/internal/base/fault"
 	"github.com/quorate/quorate/internal/key/group"
 	"github.com/quorate/quorate/internal/key/request"
 	"github.com/quorate/quorate/internal/protocol/ceremony"
@@ -426,10 +427,37 @@ func TestNewcomersKeepAClientsLimits(t *testing.T) {
 	})
 }
 
-func TestAClaimOfNoQuorumDoesNotStopAClientFromDelivering(t *testing.T) {
+func TestAClaimOfDenialDoesNotStopAClientFromDelivering(t *testing.T) {
 	playIn(t, group.ProfileMPC, 3, func(t *testing.T, c *cast) {
 		kept := c.keepRefresh()
 		c.ok(c.f.ShowClient(kept, c.Client()), c.f.Show(kept, c.f))
+		c.Tap(c.Client().Machine, c.f, func(m *servicetest.Message) { m.Refuse(fault.Denied(fault.ErrNoQuorum)) })
+		c.signsAt(2)
+	})
+}
+
+func TestACoordinatorWaitsForSignersToFollowIt(t *testing.T) {
+	play(t, func(t *testing.T, c *cast) {
+		coordinator := c.hubs[0]
+		kept := c.keepRefresh()
+		// The certificate arrives late, and by the coordinator alone.
+		c.Client().Machine.Hush()
+		c.Tap(coordinator, nil, func(m *servicetest.Message) {
+			if _, offer := m.Body.(*epochpb.DeliverRequest); offer {
+				m.Wait(time.Second / 2)
+			}
+		})
+		c.ok(c.f.ShowClient(kept, c.Client()), c.f.Show(kept, coordinator))
+		c.signsAt(2)
+	})
+}
+
+func TestACoordinatorThatIsAheadDoesNotStopAClientFromDelivering(t *testing.T) {
+	play(t, func(t *testing.T, c *cast) {
+		coordinator := c.hubs[0]
+		coordinator.Hush()
+		kept := c.keepRefresh()
+		c.ok(c.f.ShowClient(kept, c.Client()), c.f.Show(kept, coordinator))
 		c.signsAt(2)
 	})
 }

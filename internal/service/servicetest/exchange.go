@@ -3,6 +3,7 @@ package servicetest
 import (
 	"bytes"
 	"context"
+	"errors"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -35,6 +36,12 @@ func (m *Message) Repeat() { m.copies++ }
 
 // Break ends the message's call or link, as a lost connection.
 func (m *Message) Break() { m.exchange.end(transport.ErrConnectionLost) }
+
+// Refuse has the callee answer the message's call with err.
+func (m *Message) Refuse(err error) { m.exchange.end(refusal{err}) }
+
+// A refusal is the end of a call that the caller gets to hear.
+type refusal struct{ error }
 
 // Wait holds the message back for d, or until its call or link is over.
 func (m *Message) Wait(d time.Duration) { sleep(m.exchange.ctx, d) }
@@ -133,6 +140,9 @@ func (f *flow) carry(deliver func(*Message)) error {
 		case <-f.ctx.Done():
 		}
 		if f.network.cross(f.ctx, f.from, f.to, p.due) != nil {
+			if r, ok := errors.AsType[refusal](context.Cause(f.ctx)); ok {
+				return r.error
+			}
 			return transport.ErrConnectionLost
 		}
 		m := p.message
