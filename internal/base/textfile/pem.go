@@ -101,9 +101,10 @@ func ReadBlock(path string, limit int64, labels ...string) ([]byte, error) {
 	return der, nil
 }
 
+// isDER is false for text that happens to begin with a SEQUENCE's tag and its own length.
 func isDER(data []byte) bool {
 	s := cryptobyte.String(data)
-	return s.SkipASN1(asn1.SEQUENCE) && s.Empty()
+	return s.SkipASN1(asn1.SEQUENCE) && s.Empty() && !IsText(data)
 }
 
 // decodeBase64 ignores white space, and the \n of a block pasted from JSON.

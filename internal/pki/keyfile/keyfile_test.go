@@ -105,6 +105,14 @@ func TestPrivateKeysInTheirWrappings(t *testing.T) {
 	}
 }
 
+func TestASeedWhoseBase64LooksLikeDER(t *testing.T) {
+	text := "0+" + strings.Repeat("A", 41) + "=\n" // the tag of a SEQUENCE, and the length of the rest
+	want := value(stdmldsa.NewPrivateKey(stdmldsa.MLDSA44(), value(base64.StdEncoding.DecodeString(text))))
+	if got, err := ParsePrivate([]byte(text), mldsa.MLDSA44); err != nil || !got.Public.Std().Equal(want.Public()) {
+		t.Errorf("got another key, or %v", err)
+	}
+}
+
 func FuzzKeys(f *testing.F) {
 	for _, e := range append(publicExamples(newKey()), privateExamples(newKey())...) {
 		f.Add([]byte(e.text))
