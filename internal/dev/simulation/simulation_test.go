@@ -7,7 +7,6 @@ import (
 	"maps"
 	"math/rand/v2"
 	"os"
-	"runtime"
 	"runtime/pprof"
 	"slices"
 	"strings"
@@ -108,7 +107,6 @@ func (t *tally) String() string {
 
 func TestHistories(t *testing.T) {
 	least, atLeast := extent()
-	defer runtime.KeepAlive(make([]byte, 128<<20))                      // or the heap is collected and given back all the time
 	if dir, err := os.MkdirTemp("/dev/shm", "simulation"); err == nil { // homes sync often
 		t.Cleanup(func() { _ = os.RemoveAll(dir) })
 		t.Setenv("TMPDIR", dir)

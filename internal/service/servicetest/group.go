@@ -69,9 +69,13 @@ type Group struct {
 	machines []*Machine
 }
 
+// ballast is never touched. Without it a test's small heap is collected, and given back, all the time.
+var ballast = sync.OnceValue(func() []byte { return make([]byte, 128<<20) })
+
 // Run calls test in a new bubble, with a group that has not been started.
 func Run(t *testing.T, o Options, test func(*testing.T, *Group)) {
 	t.Helper()
+	ballast()
 	synctest.Test(t, func(t *testing.T) { test(t, New(t, o)) })
 }
 
