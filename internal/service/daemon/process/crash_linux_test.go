@@ -20,8 +20,9 @@ func TestACrashIsNotTakenForBadUsage(t *testing.T) {
 			t.Fatal(err)
 		}
 		AbortOnCrash()
-		if how == "memory" && syscall.Setrlimit(syscall.RLIMIT_DATA, &syscall.Rlimit{Cur: 512 << 20, Max: 512 << 20}) == nil {
-			hoard = make([]byte, 1<<30)
+		// Under RLIMIT_DATA this would pass, and some later allocation would fail, in any words.
+		if how == "memory" && syscall.Setrlimit(syscall.RLIMIT_AS, &syscall.Rlimit{Cur: 32 << 30, Max: 32 << 30}) == nil {
+			hoard = make([]byte, 64<<30)
 		}
 		panic(len(hoard))
 	}
