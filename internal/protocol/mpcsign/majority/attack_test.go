@@ -153,6 +153,8 @@ func TestTwoCheatersCannotChangeWhatRespondOpens(t *testing.T) {
 		errs := together(parties, func(self int, p *party) error {
 			if self < 2 { // share 0 is that of parties 0, 1 and 2
 				change(&p.fresh[0].(*attempt).shares[0])
+				// A cheater may believe its own wrong verdict and end, while party 2 goes on and waits for it.
+				defer func() { _ = p.mesh.Close() }()
 			}
 			_, _, err := p.Respond(t.Context(), p.fresh, p.key, &c.Mu)
 			return err
