@@ -33,9 +33,12 @@ test:
 test-clients:
 	$(GO) test -C internal/dev/clients -trimpath ./...
 
+# These take longest under the race detector, and run code that quicker tests run too.
+SLOW_UNDER_RACE := ^Test(WhichPassedReshares|PartiesThatWereShown|AMemberThatStartsItsOwn|CatchingUpAtStart|KeptRefreshesVoid|NoSignerHasAVeto|ACheaterGetsFreshRuns|TwoOf45|CheatingServer$$|SignsAtEverySize|AMixedGroupAsks)
+
 # The race detector needs cgo, and so a C compiler.
 test-race:
-	CGO_ENABLED=1 $(GO) test -trimpath -race -vet=off -p $(PACKAGES_AT_ONCE) -timeout 20m ./internal/service/... ./internal/transport/... ./internal/home/...
+	CGO_ENABLED=1 $(GO) test -trimpath -race -vet=off -p $(PACKAGES_AT_ONCE) -timeout 20m -skip '$(SLOW_UNDER_RACE)' ./internal/service/... ./internal/transport/... ./internal/home/...
 
 # Compares the arm64 kernels with their portable twins, under qemu-user.
 test-arm64:
